@@ -1,0 +1,49 @@
+"""What is recorded of each decision."""
+
+import secrets
+import time
+from dataclasses import dataclass, field
+from typing import Literal
+
+from keylease.context import CallContext
+from keylease.errors import Refusal
+
+
+@dataclass(kw_only=True)
+class AuditRecord:
+    """Holds no header, query or body: any of them could hold a secret."""
+
+    time: float = field(default_factory=time.time)
+    request_id: str = field(default_factory=lambda: f"req_{secrets.token_hex(10)}")
+    run_id: str | None = None
+    principal: str | None = None
+    tenant: str | None = None
+    mission: str | None = None
+    task: str | None = None
+    plugin: str | None = None
+    provider: str | None = None
+    method: str | None = None
+    host: str | None = None
+    port: int | None = None
+    path: str | None = None
+    route: str | None = None
+    tool: str | None = None
+    decision: Literal["allow", "deny"] = "deny"
+    # A refusal's code, or the grounds for allowing.
+    reason: str = ""
+    detail: str | None = None
+    scopes: list[str] = field(default_factory=list)
+    bindings: list[dict[str, str]] = field(default_factory=list)
+    # Filled in afterwards, for an allowed request: the upstream's status, and what went wrong if anything.
+    status: int | None = None
+    error: str | None = None
+
+    def attribute(self, context: CallContext) -> None:
+        self.run_id, self.principal, self.tenant = context.run_id, str(context.principal), context.tenant
+        self.mission, self.task, self.plugin = context.mission, context.task, context.plugin
+
+    def allow(self, reason: str) -> None:
+        self.decision, self.reason = "allow", reason
+
+    def deny(self, refusal: Refusal) -> None:
+        self.decision, self.reason, self.detail = "deny", refusal.code, refusal.detail or refusal.message

@@ -1,0 +1,1 @@
+"""The schema of proxy.yaml, and its loader."""

@@ -1,0 +1,135 @@
+"""Mistakes that only show when parts of the file are read together."""
+
+import re
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+from keylease.config.document import Location
+from keylease.config.plugins import Mission, Plugin
+from keylease.config.providers import Provider
+from keylease.config.routes import Guard, Route
+from keylease.config.schema import Config
+
+Finding = tuple[Location, str]
+
+
+def errors(config: Config) -> Iterator[Finding]:
+    yield from _claimed_twice(config)
+    for name, provider in config.providers.items():
+        yield from _provider_errors(provider, ("providers", name))
+    for name, plugin in config.plugins.items():
+        yield from _plugin_errors(config, plugin, ("plugins", name))
+    for name, mission in config.missions.items():
+        yield from _mission_errors(config, mission, ("missions", name))
+
+
+def warnings(config: Config) -> Iterator[Finding]:
+    for name, provider in config.providers.items():
+        routes = provider.routes or ()
+        for index, route in enumerate(routes):
+            yield from _route_warnings(route, routes[:index], ("providers", name, "routes", index))
+
+
+def guards(provider: Provider) -> Iterator[tuple[str, Guard]]:
+    """A provider's routes and remote tools, each with words that name it."""
+    yield from ((f"route {route.match}", route) for route in provider.routes or ())
+    yield from ((f"tool {name}", tool) for name, tool in (provider.mcp.tools if provider.mcp else {}).items())
+
+
+def _claimed_twice(config: Config) -> Iterator[Finding]:
+    claims: list[tuple[object, str, Location]] = []
+    for name, provider in config.providers.items():
+        for key, values in (("domains", provider.domains), ("env", provider.env)):
+            claims += [(v, f"provider {name}", ("providers", name, key, i)) for i, v in enumerate(values)]
+    claims += [(r.host, "egress.allow", ("egress", "allow", i)) for i, r in enumerate(config.egress.allow)]
+    owners: dict[object, str] = {}
+    for claim, owner, location in claims:
+        if claim in owners:
+            yield location, f"{claim} is already claimed by {owners[claim]}"
+        owners.setdefault(claim, owner)
+
+
+def _provider_errors(provider: Provider, at: Location) -> Iterator[Finding]:
+    for index, domain in enumerate(provider.domains):
+        if domain.port == 80:
+            yield (*at, "domains", index), "is plain HTTP; a credential is only ever sent over TLS"
+    routes = provider.routes or ()
+    for index, route in enumerate(routes):
+        if earlier := next((each for each in routes[:index] if each.match.covers(route.match)), None):
+            yield (*at, "routes", index), f"is never reached: `{earlier.match}` matches first; move it up"
+    for name, tool in (provider.mcp.tools if provider.mcp else {}).items():
+        here = (*at, "mcp", "tools", name)
+        if tool.audience not in (None, provider.audience):
+            yield (*here, "audience"), f"is not this provider's audience, {provider.audience}"
+        yield from _unknown_scopes(tool.scopes or (), provider, here)
+
+
+def _unknown_scopes(scopes: Iterable[str], provider: Provider, at: Location) -> Iterator[Finding]:
+    for index, scope in enumerate(scopes):
+        if scope not in provider.scopes:
+            yield (*at, "scopes", index), f"{scope} is not among the provider's scopes"
+
+
+def _unknown(kind: str, names: Iterable[str], known: Mapping[str, Any], at: Location) -> Iterator[Finding]:
+    for index, name in enumerate(names):
+        if name not in known:
+            yield (*at, f"{kind}s", index), unknown_name(kind, name, known)
+
+
+def unknown_name(kind: str, name: str, known: Iterable[str]) -> str:
+    return f"there is no {kind} named {name!r} (declared: {', '.join(known) or 'none'})"
+
+
+def _plugin_errors(config: Config, plugin: Plugin, at: Location) -> Iterator[Finding]:
+    yield from _unknown("provider", plugin.providers, config.providers, at)
+    for name, tool in plugin.tools.items():
+        here = (*at, "tools", name)
+        if any(binding.channel == "header" for binding in tool.bind):
+            yield (*here, "bind"), "only a remote server's tools have headers; leave `in` out"
+        if tool.audience is None:
+            if tool.scopes:
+                yield (*here, "scopes"), "needs an `audience` to say whose scopes these are"
+            continue
+        found = config.providers_for(tool.audience)
+        if len(found) == 1:
+            yield from _unknown_scopes(tool.scopes or (), config.providers[found[0]], here)
+        else:
+            matches = " and ".join(found) or "none"
+            yield (*here, "audience"), f"should be the audience of one provider, and matches {matches}"
+
+
+def _mission_errors(config: Config, mission: Mission, at: Location) -> Iterator[Finding]:
+    for key in mission.constraints:
+        if mission.input_for(key) not in mission.inputs:
+            yield (*at, "constraints", key), unknown_name("input", mission.input_for(key), mission.inputs)
+    yield from _unknown("plugin", mission.plugins, config.plugins, at)
+    for index, name in enumerate(mission.plugins):
+        if plugin := config.plugins.get(name):
+            for key, user in _required_constraints(config, plugin).items():
+                if key not in mission.constraints:
+                    message = f"{name} needs the constraint {key} for {user}, and the mission has none"
+                    yield (*at, "plugins", index), message
+
+
+def _required_constraints(config: Config, plugin: Plugin) -> dict[str, str]:
+    users: list[tuple[str, Guard]] = [(f"tool {name}", tool) for name, tool in plugin.tools.items()]
+    for name in config.needs(plugin):
+        users += [(f"{name}'s {words}", guard) for words, guard in guards(config.providers[name])]
+    return {b.key: words for words, guard in reversed(users) for b in guard.bind if b.required}
+
+
+def _route_warnings(route: Route, earlier: Iterable[Route], at: Location) -> Iterator[Finding]:
+    is_graphql = re.search(r"graphql|/gql\b", str(route.match), re.IGNORECASE)
+    for index, binding in enumerate(route.bind):
+        here = (*at, "bind", index)
+        if binding.channel in ("body", "query") and (is_graphql or "variables" in binding.folded[:-1]):
+            yield here, "binding a GraphQL variable is not safe: the query can inline another value"
+        if binding.channel in ("body", "form") and route.match.methods & {"GET", "HEAD", "DELETE"}:
+            yield here, "many backends ignore the body of a GET, HEAD or DELETE, and this binding with it"
+        if binding.channel == "form" and route.match.methods & {"PUT", "PATCH"}:
+            yield here, "PHP and Java servlets read a form only in a POST"
+    if route.bind and route.websocket:
+        yield (*at, "websocket"), "bindings pin a WebSocket's handshake, not its messages"
+    for other in earlier:
+        if route.bind and not other.bind and other.match.overlaps(route.match):
+            yield at, f"requests that also match `{other.match}` take that route, which binds nothing"

@@ -1,0 +1,92 @@
+"""YAML read as plain text values, each with the line it was written on.
+
+Nothing is retyped: `no`, `0123` and `1.10` stay as written, and the schema converts what it needs.
+"""
+
+import re
+from typing import Any
+
+import yaml
+
+Location = tuple[str | int, ...]
+
+_MAX_VALUES = 200_000
+_MAX_DEPTH = 32
+
+
+class DocumentError(Exception):
+    def __init__(self, line: int | None, location: Location, message: str) -> None:
+        super().__init__(message)
+        self.line = line
+        self.location = location
+
+
+class Document:
+    def __init__(self, text: str) -> None:
+        self._lines: dict[Location, int] = {}
+        self._values = 0
+        # Repeated keys leave the rest of the file readable, so all of them are reported at once.
+        self.repeats: list[DocumentError] = []
+        try:
+            root = yaml.compose(text, yaml.BaseLoader)
+        except yaml.MarkedYAMLError as error:
+            # Not str(error): that quotes the line, which may hold a pasted secret.
+            line = error.problem_mark.line + 1 if error.problem_mark else None
+            raise DocumentError(line, (), f"is not valid YAML: {_explain(error)}") from None
+        except yaml.reader.ReaderError as error:
+            line = text.count("\n", 0, error.position) + 1
+            raise DocumentError(line, (), "holds a control character") from None
+        except RecursionError:
+            raise DocumentError(None, (), "is nested too deeply") from None
+        self.data = {} if root is None else self._read(root, ())
+
+    def line(self, location: Location) -> int:
+        """The line of the location, or of the nearest thing around it that was written."""
+        while location and location not in self._lines:
+            location = location[:-1]
+        return self._lines.get(location, 1)
+
+    def _read(self, node: yaml.Node, location: Location) -> Any:
+        line = self._lines.setdefault(location, node.start_mark.line + 1)
+        self._values += 1
+        if self._values > _MAX_VALUES or len(location) > _MAX_DEPTH:
+            raise DocumentError(line, location[:3], "is too large or too deep once its aliases are expanded")
+        if not node.tag.startswith("tag:yaml.org,2002:"):
+            raise DocumentError(line, location, "starts with '!', which YAML takes for a tag; quote it")
+        if isinstance(node, yaml.SequenceNode):
+            return [self._read(item, (*location, index)) for index, item in enumerate(node.value)]
+        if isinstance(node, yaml.MappingNode):
+            return self._read_mapping(node, location)
+        # A key with nothing after it is an empty mapping, so a list left blank can't pass for an absent one.
+        return {} if node.value == "" and getattr(node, "style", None) is None else node.value
+
+    def _read_mapping(self, node: yaml.MappingNode, location: Location) -> dict[str, Any]:
+        own: dict[str, Any] = {}
+        merged: dict[str, Any] = {}
+        for key, value in node.value:
+            line = key.start_mark.line + 1
+            if not isinstance(key, yaml.ScalarNode):
+                raise DocumentError(
+                    line, location, "has a key that is not text; quote text that starts with '{'"
+                )
+            here = (*location, key.value)
+            if key.value in own:
+                self.repeats.append(DocumentError(line, here, f"is repeated from line {self._lines[here]}"))
+            elif key.value == "<<":
+                bases = self._read(value, here)
+                for base in bases if isinstance(bases, list) else [bases]:
+                    if not isinstance(base, dict):
+                        raise DocumentError(line, here, "can merge only mappings")
+                    merged = base | merged
+            else:
+                self._lines[here] = line
+                own[key.value] = self._read(value, here)
+        return merged | own
+
+
+def _explain(error: yaml.MarkedYAMLError) -> str:
+    if "alias" in f"{error.context} {error.problem}":
+        return "an unknown alias; quote a value that starts with '*'"
+    if "'\\t'" in str(error.problem):
+        return "a tab; indent with spaces"
+    return re.sub(r"'[^']{12,}'", "'...'", str(error.problem))

@@ -1,0 +1,80 @@
+"""A provider: a backend, its credential and how that is attached."""
+
+from functools import cached_property
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from keylease.config.routes import RESERVED_HEADERS, Accepts, Route, Tool, ToolName
+from keylease.extensions import CredentialField
+from keylease.policy.hosts import HostPattern
+from keylease.policy.placeholders import TEMPLATE
+from keylease.policy.request import TOKEN
+from keylease.settings import ANY_CASE, EnvName, Scope, Settings, matching, parsed_by
+
+HostField = Annotated[HostPattern, parsed_by(HostPattern.parse)]
+_Line = Annotated[str, matching(r"[ -~]*", "printable ASCII on one line")]
+
+
+class Injection(Settings):
+    """The form in which a backend wants its credential. `{token}` stands for the credential."""
+
+    type: Annotated[Literal["bearer", "header", "basic", "query"], ANY_CASE] = "bearer"
+    name: Annotated[str, matching(TOKEN, "the name of a header or query parameter")] = "Authorization"
+    format: _Line = "{token}"
+    username: _Line = ""
+    password: _Line = "{token}"
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        takes = {"header": {"name", "format"}, "query": {"name"}, "basic": {"username", "password"}}
+        own = takes.get(self.type, set())
+        if unused := self.model_fields_set - own - {"type"}:
+            raise ValueError(f"`{min(unused)}` has no meaning with type {self.type}")
+        if "name" in own - self.model_fields_set:
+            raise ValueError(f"type {self.type} needs a `name`")
+        if self.type == "header" and self.name.lower() in RESERVED_HEADERS:
+            raise ValueError(f"a credential can't go in the {self.name} header")
+        if "{token}" not in self.format or "{token}" not in self.username + self.password:
+            raise ValueError("needs {token} where the credential goes")
+        return self
+
+
+class McpServer(Settings):
+    """The tools and methods that a model may use on an MCP server."""
+
+    tools: dict[ToolName, Tool] = Field(default_factory=dict)
+    methods: tuple[str, ...] = ()
+
+
+class RemoteMcpServer(McpServer):
+    path: Annotated[str, matching(r"/[\w./~-]*", "a path such as /mcp")] = "/mcp"
+
+
+class Provider(Settings):
+    domains: tuple[HostField, ...] = Field(min_length=1)
+    credential: CredentialField
+    env: tuple[EnvName, ...] = ()
+    placeholder: (
+        Annotated[str, matching(TEMPLATE, "text with fills such as {alnum:36}, as in sk-{hex:32}")] | None
+    ) = None
+    inject: Injection = Field(default_factory=Injection)
+    declared_audience: str | None = Field(None, alias="audience")
+    scopes: tuple[Scope, ...] = ()
+    accepts: Accepts = ("user", "workload")
+    foreign_credentials: Annotated[Literal["refuse", "pass"], ANY_CASE] = "refuse"
+    cookies: Annotated[Literal["withhold", "pass"], ANY_CASE] = "withhold"
+    routes: tuple[Route, ...] | None = None
+    mcp: RemoteMcpServer | None = None
+
+    @cached_property
+    def all_routes(self) -> tuple[Route, ...] | None:
+        """The routes, led by the MCP endpoint's if there is one. None when any request is allowed."""
+        if self.mcp is None:
+            return self.routes
+        endpoint = Route.model_validate({"match": f"GET,POST,DELETE {self.mcp.path}", "only": []})
+        return (endpoint, *(self.routes or ()))
+
+    @property
+    def audience(self) -> str:
+        return self.declared_audience or self.domains[0].name

@@ -1,0 +1,61 @@
+"""The whole of proxy.yaml."""
+
+import os
+from functools import cached_property
+from pathlib import Path
+from typing import Annotated
+
+from pydantic import ByteSize, Field
+
+from keylease.config.network import Egress, EgressRule, OperatorCa, Upstream
+from keylease.config.plugins import Mission, Plugin
+from keylease.config.providers import Provider
+from keylease.policy.hosts import HostPattern, HostTable
+from keylease.settings import FilePath, Name, Settings, matching
+
+
+def default_state_dir() -> Path:
+    home = Path(os.environ.get("XDG_STATE_HOME", ""))
+    return (home if home.is_absolute() else Path.home() / ".local/state") / "keylease"
+
+
+class Limits(Settings):
+    max_body_size: ByteSize = Field(ByteSize(10 * 2**20), gt=0)
+    max_depth: int = Field(64, gt=0, le=256)
+    idle_timeout: int = Field(300, gt=0)
+
+
+class Config(Settings):
+    version: Annotated[str, matching("1", "1, the only version this keylease reads")]
+    state_dir: FilePath = Field(default_factory=default_state_dir)
+    ca: OperatorCa | None = None
+    upstream: Upstream = Field(default_factory=Upstream)
+    egress: Egress = Field(default_factory=Egress)
+    limits: Limits = Field(default_factory=Limits)
+    providers: dict[Name, Provider] = Field(default_factory=dict)
+    plugins: dict[Name, Plugin] = Field(default_factory=dict)
+    missions: dict[Name, Mission] = Field(default_factory=dict)
+
+    @cached_property
+    def hosts(self) -> HostTable[str | EgressRule]:
+        """Every declared host, leading to its provider's name or its egress rule."""
+        entries: list[tuple[HostPattern, str | EgressRule]] = [(r.host, r) for r in self.egress.allow]
+        entries += [(domain, name) for name, each in self.providers.items() for domain in each.domains]
+        return HostTable(entries)
+
+    def providers_for(self, audience: str | None) -> list[str]:
+        """The providers that a tool or a plugin means by an audience."""
+        return [name for name, provider in self.providers.items() if provider.audience == audience]
+
+    def needs(self, plugin: Plugin) -> dict[str, tuple[str, ...]]:
+        """The providers a plugin uses, each with the scopes its tools ask for, or else with all."""
+        asked: dict[str, set[str]] = {}
+        for tool in plugin.tools.values():
+            for name in self.providers_for(tool.audience):
+                scopes = self.providers[name].scopes if tool.scopes is None else tool.scopes
+                asked.setdefault(name, set()).update(scopes)
+        return {
+            name: tuple(s for s in self.providers[name].scopes if name not in asked or s in asked[name])
+            for name in (*plugin.providers, *asked)
+            if name in self.providers
+        }

@@ -1,0 +1,91 @@
+"""Who a run acts for and what it may touch, and that statement's signed form."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, Literal
+
+from keylease.errors import Refusal
+
+if TYPE_CHECKING:
+    from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
+
+PrincipalKind = Literal["user", "workload"]
+
+_AUDIENCE = "keylease:context"
+
+
+@dataclass(frozen=True)
+class Principal:
+    kind: PrincipalKind
+    subject: str
+
+    def __str__(self) -> str:
+        return f"{self.kind}:{self.subject}"
+
+
+@dataclass(frozen=True, kw_only=True)
+class CallContext:
+    run_id: str
+    principal: Principal
+    expires_at: int
+    tenant: str | None = None
+    mission: str | None = None
+    task: str | None = None
+    plugin: str | None = None
+    # Each granted provider, with the scopes granted there.
+    providers: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    constraints: Mapping[str, str] = field(default_factory=dict)
+
+    def to_json(self) -> dict[str, Any]:
+        return {
+            "run_id": self.run_id,
+            "principal": {"kind": self.principal.kind, "subject": self.principal.subject},
+            "expires_at": self.expires_at,
+            "tenant": self.tenant,
+            "mission": self.mission,
+            "task": self.task,
+            "plugin": self.plugin,
+            "providers": {name: list(scopes) for name, scopes in self.providers.items()},
+            "constraints": dict(self.constraints),
+        }
+
+    @classmethod
+    def from_json(cls, data: Mapping[str, Any]) -> "CallContext":
+        return cls(
+            run_id=data["run_id"],
+            principal=Principal(data["principal"]["kind"], data["principal"]["subject"]),
+            expires_at=data["expires_at"],
+            tenant=data["tenant"],
+            mission=data["mission"],
+            task=data["task"],
+            plugin=data["plugin"],
+            providers={name: tuple(scopes) for name, scopes in data["providers"].items()},
+            constraints=dict(data["constraints"]),
+        )
+
+
+# PyJWT is imported on use: it is slow to load, and a run's command starts before anything is signed.
+
+
+def sign_context(context: CallContext, key: "Ed25519PrivateKey") -> str:
+    import jwt
+
+    return jwt.encode({"aud": _AUDIENCE, "exp": context.expires_at, "run": context.to_json()}, key, "EdDSA")
+
+
+def verify_context(token: str, key: "Ed25519PublicKey") -> CallContext:
+    import jwt
+
+    try:
+        claims = jwt.decode(token, key, ["EdDSA"], audience=_AUDIENCE, options={"require": ["exp", "run"]})
+    except jwt.ExpiredSignatureError:
+        raise invalid_context("has expired") from None
+    except jwt.PyJWTError:
+        raise invalid_context("was not signed by this proxy") from None
+    return CallContext.from_json(claims["run"])
+
+
+def invalid_context(why: str) -> Refusal:
+    return Refusal(
+        "context_invalid", f"The run's context {why}.", "Stop, and ask the launcher to start a new run."
+    )

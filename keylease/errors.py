@@ -1,0 +1,96 @@
+"""Every exception keylease raises on purpose, and the refusal codes a sandbox can see."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+STATUS_BY_CODE = {
+    "context_missing": 407,
+    "context_invalid": 407,
+    "host_not_allowed": 403,
+    "host_mismatch": 403,
+    "address_forbidden": 403,
+    "provider_not_granted": 403,
+    "principal_not_accepted": 403,
+    "route_not_allowed": 403,
+    "tool_not_allowed": 403,
+    "scope_not_granted": 403,
+    "foreign_credential": 403,
+    "constraint_missing": 403,
+    "constraint_violation": 403,
+    "request_ambiguous": 400,
+    "body_too_large": 413,
+    "rate_limited": 429,
+    "credential_unavailable": 401,
+    "provider_misconfigured": 502,
+    "provider_unreachable": 502,
+    "upstream_unreachable": 502,
+    "internal_error": 500,
+}
+
+
+class KeyleaseError(Exception):
+    """The root of the tree. Its text is safe to show: it never holds a secret."""
+
+
+@dataclass(frozen=True)
+class Problem:
+    """One mistake in a file."""
+
+    file: str
+    line: int | None
+    key: str
+    message: str
+
+    def __str__(self) -> str:
+        place = f"{self.file}:{self.line}" if self.line else self.file
+        return ": ".join(part for part in (place, self.key, self.message) if part)
+
+
+class ConfigError(KeyleaseError):
+    """proxy.yaml can't be used."""
+
+    def __init__(self, problems: Sequence[Problem]) -> None:
+        super().__init__("\n".join(map(str, problems)))
+        self.problems = tuple(problems)
+
+
+class LaunchError(KeyleaseError):
+    """A run can't start as asked."""
+
+
+class SandboxError(KeyleaseError):
+    """The sandbox can't be built on this machine."""
+
+
+class SecretError(KeyleaseError):
+    """A secret can't be read from its source."""
+
+
+class StateError(KeyleaseError):
+    """The keys or the store can't be used."""
+
+
+class Refusal(KeyleaseError):
+    """A request is refused. The sandbox reads `message` and `hint`; only the operator reads `detail`."""
+
+    def __init__(self, code: str, message: str, hint: str, *, detail: str | None = None) -> None:
+        super().__init__(message)
+        self.code = code
+        self.status = STATUS_BY_CODE[code]
+        self.message = message
+        self.hint = hint
+        self.detail = detail
+
+    def body(self, request_id: str) -> dict[str, str]:
+        return {"error": self.code, "message": self.message, "hint": self.hint, "request_id": request_id}
+
+
+def ambiguous(message: str, hint: str) -> Refusal:
+    return Refusal("request_ambiguous", message, hint)
+
+
+def shown(text: str) -> str:
+    """Untrusted text as it appears in a message: quoted, escaped and short."""
+    return repr(text[:80]) + ("..." if len(text) > 80 else "")

@@ -1,0 +1,122 @@
+"""From what an operator asks for to the context of a new run."""
+
+import re
+import secrets
+import time
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+
+from keylease.config.checks import guards, unknown_name
+from keylease.config.plugins import Mission
+from keylease.config.routes import Guard
+from keylease.config.schema import Config
+from keylease.context import CallContext, Principal
+from keylease.errors import LaunchError, Refusal, shown
+from keylease.policy.pins import Pin
+from keylease.policy.placeholders import placeholder_for
+from keylease.settings import NAME
+
+_VALUE = re.compile(r"[^\x00-\x1f\x7f\ud800-\udfff]{0,1024}")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Grant:
+    """Either providers and constraints, or a mission and its inputs."""
+
+    providers: tuple[str, ...] = ()
+    constraints: Mapping[str, str] = field(default_factory=dict)
+    mission: str | None = None
+    inputs: Mapping[str, str] = field(default_factory=dict)
+    task: str | None = None
+    plugin: str | None = None
+
+
+def new_context(config: Config, grant: Grant, principal: Principal, ttl: int) -> CallContext:
+    """Raises LaunchError for a run that could not do its job."""
+    for key, value in {**grant.constraints, **grant.inputs, "task": grant.task or ""}.items():
+        if not re.fullmatch(NAME, key):
+            raise LaunchError(f"{shown(key)} is not a name: use letters, digits, '_', '.' or '-'")
+        if not _VALUE.fullmatch(value) or value != value.strip():
+            raise LaunchError(f"{key} should be one line of up to 1024 characters, with no space at its ends")
+
+    plugins = [grant.plugin] if grant.plugin else []
+    constraints = dict(grant.constraints)
+    if grant.mission is not None:
+        mission = _find("mission", grant.mission, config.missions)
+        if grant.providers or grant.constraints:
+            raise LaunchError("a mission sets its own providers and constraints; give it inputs instead")
+        if grant.plugin and grant.plugin not in mission.plugins:
+            raise LaunchError(f"the mission {grant.mission} does not list the plugin {shown(grant.plugin)}")
+        plugins = plugins or list(mission.plugins)
+        constraints = _constraints(grant.mission, mission, grant.inputs)
+    elif grant.inputs:
+        raise LaunchError("inputs belong to a mission; name one, or give constraints instead")
+
+    providers = {name: _find("provider", name, config.providers).scopes for name in grant.providers}
+    for plugin in plugins:
+        for name, scopes in config.needs(_find("plugin", plugin, config.plugins)).items():
+            providers[name] = tuple(dict.fromkeys((*providers.get(name, ()), *scopes)))
+
+    context = CallContext(
+        run_id=f"run_{secrets.token_hex(10)}",
+        principal=principal,
+        expires_at=int(time.time()) + ttl,
+        mission=grant.mission,
+        task=grant.task,
+        plugin=grant.plugin,
+        providers=providers,
+        constraints=constraints,
+    )
+    _check_principal(config, context, plugins)
+    _check_types(config, context, plugins)
+    return context
+
+
+def placeholder_env(config: Config, context: CallContext) -> dict[str, str]:
+    return {
+        variable: placeholder_for(name, config.providers[name].placeholder)
+        for name in context.providers
+        for variable in config.providers[name].env
+    }
+
+
+def _find[T](kind: str, name: str, known: Mapping[str, T]) -> T:
+    if name not in known:
+        raise LaunchError(unknown_name(kind, name, known))
+    return known[name]
+
+
+def _constraints(name: str, mission: Mission, given: Mapping[str, str]) -> dict[str, str]:
+    for key in given:
+        _find("input", key, mission.inputs)
+    values = {}
+    for key, spec in mission.inputs.items():
+        value = given.get(key) or spec.default
+        if not value and spec.required:
+            raise LaunchError(f"the mission {name} needs the input {key}")
+        if value and not spec.allows(value):
+            raise LaunchError(f"the input {key} is {shown(value)}, which does not match {spec.pattern}")
+        values[key] = value
+    return {key: value for key in mission.constraints if (value := values[mission.input_for(key)])}
+
+
+def _check_principal(config: Config, context: CallContext, plugins: list[str]) -> None:
+    needed = [(f"the provider {name}", config.providers[name].accepts) for name in context.providers]
+    for plugin in plugins:
+        needed += [(f"the tool {name}", tool.accepts) for name, tool in config.plugins[plugin].tools.items()]
+    for what, accepts in needed:
+        if context.principal.kind not in accepts:
+            raise LaunchError(f"{what} accepts only a {accepts[0]}, and this run is for {context.principal}")
+
+
+def _check_types(config: Config, context: CallContext, plugins: list[str]) -> None:
+    def used() -> Iterator[Guard]:
+        yield from (tool for plugin in plugins for tool in config.plugins[plugin].tools.values())
+        yield from (guard for name in context.providers for _, guard in guards(config.providers[name]))
+
+    for binding in (binding for guard in used() for binding in guard.bind):
+        if value := context.constraints.get(binding.key):
+            try:
+                Pin(binding, value)
+            except Refusal as refusal:
+                raise LaunchError(refusal.message) from None

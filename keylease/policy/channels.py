@@ -1,0 +1,89 @@
+"""A pinned name that arrives somewhere other than where it is pinned.
+
+Rails, Laravel, Spring, Go's FormValue and PHP's $_REQUEST merge the query, the body and more into one set
+of parameters, and they disagree on which source wins.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+from keylease.errors import ambiguous, shown
+from keylease.policy import pairs
+from keylease.policy.json_pins import scalar_text
+from keylease.policy.names import fold, parts, reaches
+from keylease.policy.pins import Pin
+from keylease.policy.request import Request, plain_text
+
+Fields = Iterable[tuple[str, str | None]]
+
+# A parameter may share its name with one of these headers and mean no harm.
+_STANDARD_HEADERS = frozenset(
+    {"accept", "authorization", "connection", "cookie", "date", "expect", "from", "host", "origin"}
+    | {"priority", "range", "referer", "te", "upgrade", "user-agent", "via"}
+)
+
+
+def check_channel(channel: str, fields: Fields, pins: Sequence[Pin]) -> None:
+    """Refuses a field that could stand in for a pinned value, unless it is that very value."""
+    if not pins:
+        return
+    here = [pin.binding for pin in pins if pin.binding.channel == channel]
+    pinned_here = {b.path[0] if channel == "body" else b.param for b in here}
+    if channel == "header":
+        pinned_here = {binding.param.lower() for binding in here}
+    # A parent pinned in this channel too keeps its pinned child whichever source wins.
+    covered = {(binding.key, binding.folded) for binding in here}
+    for name, value in fields:
+        if name in pinned_here:
+            continue
+        for pin in pins:
+            path, key = pin.binding.folded, fold(pin.binding.key)
+            # Rails merges at the top level: `?filters[x]=1` replaces the body's whole `filters`.
+            guarded = {path, path[:1], (key,)}
+            if (pin.binding.key, path) in covered:
+                guarded -= {path, path[:1]}
+            if any(reaches(name, each) for each in guarded) and not (
+                value == pin.value and "".join(parts(name)) in ("".join(path), key)
+            ):
+                raise ambiguous(
+                    f"Some servers would read {shown(name)} in the {channel} in place of the pinned "
+                    f"{pin.binding.param}.",
+                    f"Remove it. {pin.hint}",
+                )
+
+
+def pair_fields(given: list[pairs.Pair]) -> list[tuple[str, str | None]]:
+    return [(pair.name, pair.value) for pair in (*given, *pairs.after_semicolons(given)) if pair.raw]
+
+
+def json_fields(document: Any) -> Iterator[tuple[str, str | None]]:
+    """The top-level members of an object, or of each object in a batch."""
+    for item in document if isinstance(document, list) else [document]:
+        if isinstance(item, dict):
+            yield from ((key, scalar_text(value)) for key, value in item.items())
+
+
+def header_fields(request: Request) -> Fields:
+    """Spring binds headers to a handler's parameters, with their dashes removed."""
+    named = ((name.lower(), plain_text(value)) for name, value in request.headers)
+    return [(name, value) for name, value in named if name not in _STANDARD_HEADERS]
+
+
+def cookie_fields(request: Request) -> Fields:
+    cookies = ";".join(request.values("Cookie")).replace(",", ";").split(";")
+    return pair_fields([pair for cookie in cookies for pair in pairs.split(cookie.strip())])
+
+
+def matrix_fields(request: Request) -> Fields:
+    """`;name=value` inside a path segment."""
+    segments = request.path.replace("%3B", ";").replace("%3b", ";").split("/")
+    return pair_fields([p for text in segments for raw in text.split(";")[1:] for p in pairs.split(raw)])
+
+
+def check_method_override(method: str, fields: Fields) -> None:
+    """Rails, Laravel, Spring and Express take the method from `_method`; Google's gateways, `$httpMethod`."""
+    for name, value in fields:
+        # PHP reads `.method` as `_method`.
+        is_override = name[:1] in "_.$[ " and parts(name)[:1] in (("method",), ("httpmethod",))
+        if is_override and (value or "").upper() != method:
+            raise ambiguous(f"The parameter {shown(name)} overrides the method.", "Use the real method.")

@@ -1,0 +1,116 @@
+"""What a request's body is: its media type, its charset and its compression."""
+
+import re
+from typing import Literal, NamedTuple
+
+from keylease.errors import Refusal, ambiguous, shown
+from keylease.policy.codings import CODINGS, CodingError, Decoder
+from keylease.policy.request import TOKEN, Request
+from keylease.text import marked_encoding
+
+FORM = "application/x-www-form-urlencoded"
+
+Kind = Literal["json", "form", "multipart", "structured", "other"]
+
+_PARAMETER = re.compile(rf'[ \t]*;[ \t]*(?:({TOKEN})=({TOKEN}|"[^"\\;,]*"))?')
+_CONTENT_TYPE = re.compile(rf"({TOKEN}/{TOKEN})((?:{_PARAMETER.pattern})*+)[ \t]*")
+# Formats that frameworks turn into parameters, and that keylease can't read.
+_STRUCTURED = re.compile(r"[/+.-](xml|ya?ml|msgpack|cbor|bson|protobuf|grpc|graphql|smile|ndjson|jsonl)\b")
+_CHARSETS = {
+    "utf-8": "utf-8",
+    "utf8": "utf-8",
+    "us-ascii": "utf-8",
+    "iso-8859-1": "latin-1",
+    "latin1": "latin-1",
+    "windows-1252": "cp1252",
+    **{f"utf-{bits}": f"utf-{bits}-be" for bits in (16, 32)},
+    **{f"utf-{bits}{end}": f"utf-{bits}-{end}" for bits in (16, 32) for end in ("le", "be")},
+}
+
+
+class ContentType(NamedTuple):
+    media: str
+    parameters: dict[str, str]
+
+    @property
+    def kind(self) -> Kind:
+        if self.media in (FORM, ""):
+            return "form"  # Rack reads a POST with no type as a form
+        if self.media.startswith("multipart/"):
+            return "multipart"
+        if _STRUCTURED.search(self.media) and not self.media.endswith("+json"):
+            return "structured"
+        # Laravel goes by whether the header holds "/json" or "+json" anywhere.
+        return "json" if re.search(r"[/+-]json", self.media) else "other"
+
+    @property
+    def codec(self) -> str:
+        charset = self.parameters.get("charset", "utf-8")
+        if charset.lower() not in _CHARSETS:
+            raise ambiguous(f"The charset {shown(charset)} is not supported.", "Send UTF-8.")
+        return _CHARSETS[charset.lower()]
+
+
+def content_type(request: Request) -> ContentType:
+    header = request.one("Content-Type")
+    if not header:
+        return ContentType("", {})
+    unclear = ambiguous(f"The Content-Type {shown(header)} is unclear.", "Send one plain media type.")
+    found = _CONTENT_TYPE.fullmatch(header)
+    if not found:
+        raise unclear
+    given = [(name.lower(), value.strip('"')) for name, value in _PARAMETER.findall(found[2]) if name]
+    declared = ContentType(found[1].lower(), dict(given))
+    # Some servers look for a type anywhere in the header, or only at its start.
+    second_type = re.search(r"[/+]json|urlencoded|multipart/", found[2], re.IGNORECASE)
+    longer_name = declared.media != FORM and FORM in declared.media
+    if len(declared.parameters) < len(given) or second_type or longer_name:
+        raise unclear
+    return declared
+
+
+def too_large(limit: int) -> Refusal:
+    return Refusal(
+        "body_too_large",
+        f"The body is larger than the {limit} bytes that can be inspected.",
+        "Send less at a time, or ask the operator to raise limits.max_body_size.",
+    )
+
+
+def decompress(request: Request, limit: int) -> bytes:
+    """The body with its Content-Encoding undone."""
+    body = request.body or b""
+    if len(body) > limit:
+        raise too_large(limit)
+    codings = [coding for coding in request.tokens("Content-Encoding") if coding != "identity"]
+    if not codings or not body:
+        return body
+    if len(codings) > 1 or codings[0] not in CODINGS:
+        raise ambiguous("The Content-Encoding is not supported.", "Use one of gzip, deflate, br and zstd.")
+    decoder, plain = Decoder(codings[0]), bytearray()
+    try:
+        for piece in decoder.feed(body):
+            plain += piece
+            if len(plain) > limit:
+                raise too_large(limit)
+        decoder.end()
+        if decoder.streams > 1:
+            raise CodingError("has more data after its end")
+    except CodingError as error:
+        raise ambiguous(f"The body {error}.", "Send it as its Content-Encoding says.") from None
+    return bytes(plain)
+
+
+def json_source(body: bytes, declared: ContentType) -> str:
+    codec, marked = declared.codec, marked_encoding(body)
+    if marked and "charset" in declared.parameters and marked[:5] != codec[:5]:
+        raise ambiguous("The body's byte-order mark contradicts its charset.", "Send UTF-8.")
+    try:
+        return body.decode(marked or codec)
+    except UnicodeDecodeError:
+        raise ambiguous("The body is not text in its declared charset.", "Send UTF-8.") from None
+
+
+def looks_like_json(body: bytes) -> bool:
+    """Whether a server that ignores the Content-Type, as most Go handlers do, could read it as JSON."""
+    return re.match(rb"[\s\x00\xef\xbb\xbf\xfe\xff]*+(?:\[[\s\x00]*+)*+\{", body) is not None

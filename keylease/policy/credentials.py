@@ -1,0 +1,91 @@
+"""Taking placeholders out of a request, and putting a credential in."""
+
+import base64
+import re
+from collections.abc import Sequence
+
+from keylease.config.providers import Injection, Provider
+from keylease.errors import Refusal
+from keylease.policy import pairs
+from keylease.policy.names import fold
+from keylease.policy.placeholders import scopes_in
+from keylease.policy.request import Request, wire_text
+from keylease.secret import Secret
+
+# Where APIs commonly take a credential, besides the place that the provider's `inject` names. Folded.
+_HEADERS = frozenset(
+    {"authorization", "apikey", "xapikey", "xauthtoken", "xaccesstoken", "xgoogapikey", "privatetoken"}
+)
+_PARAMETERS = frozenset({"accesstoken", "apikey", "oauthtoken", "privatetoken"})
+_SESSION_COOKIE = re.compile(r"(?:^|[;,])[^=;,]*(?:sess|sid\b|auth|token|jwt|remember)", re.IGNORECASE)
+_NO_CREDENTIAL = re.compile(r"\s*(?:bearer|basic|token)?[\s:]*", re.IGNORECASE)
+
+
+def take_placeholders(
+    request: Request, provider: Provider, placeholder: str, granted: Sequence[str]
+) -> tuple[str, ...] | None:
+    """Removes the placeholders and returns the scopes to lease.
+
+    Returns None, with the request untouched, when it brings a credential of its own that may pass.
+    """
+    inject = provider.inject
+    own = {fold(inject.name)}
+    in_headers = _HEADERS | (own if inject.type != "query" else set())
+    in_query = _PARAMETERS | (own if inject.type == "query" else set())
+    query = pairs.split(request.query)
+    headers = [header for header in request.headers if fold(header[0]) in in_headers]
+    parameters = [pair for pair in query if fold(pair.name) in in_query]
+
+    carried = [(f"the {name} header", _opened(value)) for name, value in headers]
+    carried += [("the query", pair.value) for pair in parameters]
+    foreign = ["the query" for pair in pairs.after_semicolons(query) if fold(pair.name) in in_query]
+    if provider.cookies == "withhold" and any(map(_SESSION_COOKIE.search, request.values("Cookie"))):
+        foreign.append("a session cookie")
+    scopes = tuple(granted)
+    for place, text in carried:
+        if (stands_for := scopes_in(text, placeholder, granted)) is not None:
+            scopes = tuple(scope for scope in scopes if scope in stands_for)
+        elif not _NO_CREDENTIAL.fullmatch(text):
+            foreign.append(place)
+
+    if foreign and provider.foreign_credentials == "pass":
+        return None
+    if foreign:
+        raise Refusal(
+            "foreign_credential",
+            f"The request brings a credential of its own in {foreign[0]}.",
+            f"Send the placeholder in {provider.env[0]}, or none." if provider.env else "Send none.",
+        )
+    request.headers = [header for header in request.headers if header not in headers]
+    if parameters:
+        request.query = pairs.join([pair for pair in query if fold(pair.name) not in in_query])
+    return scopes
+
+
+def _opened(value: str) -> str:
+    """A header's value, with Basic authentication decoded."""
+    scheme, _, rest = value.partition(" ")
+    if scheme.lower() == "basic":
+        try:
+            return base64.b64decode(rest.strip(), validate=True).decode("latin-1")
+        except ValueError:
+            pass
+    return value
+
+
+def wire_value(inject: Injection, token: str) -> str:
+    """The token as it is written in its header or parameter, less any scheme or format."""
+    if inject.type != "basic":
+        return token
+    return base64.b64encode(
+        f"{inject.username}:{inject.password}".replace("{token}", token).encode()
+    ).decode()
+
+
+def attach(request: Request, inject: Injection, credential: Secret) -> None:
+    value = wire_value(inject, credential.reveal())
+    if inject.type == "query":
+        request.query = "&".join(filter(None, [request.query, pairs.encode_pair(inject.name, value)]))
+    else:
+        template = {"bearer": "Bearer {token}", "basic": "Basic {token}"}.get(inject.type, inject.format)
+        request.set(inject.name, wire_text(template.replace("{token}", value)))

@@ -1,0 +1,41 @@
+"""When two parameter names could be the same name to some backend.
+
+Go and ASP.NET ignore case. Protobuf's JSON takes `merchantId` for `merchant_id`. PHP turns dots and spaces
+into underscores and stops at a NUL. Rack and qs drop stray brackets. Spring reads `_name` and `!name` as
+markers for `name`. CGI merges `-` and `_`. Keeping only letters and digits, case folded, covers them all.
+"""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from urllib.parse import unquote
+
+# What follows these says where inside a parameter, or how to compare it: `a[b]`, `a.b`, `a(1i)`, `a__in`.
+_STRUCTURE = re.compile(r"[\[\].(:\x00]|__")
+_PUNCTUATION = re.compile(r"[\W_]+")
+
+
+def fold(name: str) -> str:
+    if not name.isascii():
+        # Java's equalsIgnoreCase takes the dotless i for an i. NFKD splits off the dot of the dotted capital.
+        name = unicodedata.normalize("NFKD", name).replace("\u0131", "i")
+    return _PUNCTUATION.sub("", name.casefold())
+
+
+def parts(name: str) -> tuple[str, ...]:
+    """The folded steps of a name: `Filters[merchant_id]` gives `filters` and `merchantid`."""
+    if "%" in name:
+        name = unquote(name)
+    return tuple(filter(None, map(fold, _STRUCTURE.split(name))))
+
+
+def reaches(name: str, path: Sequence[str]) -> bool:
+    """Whether `name` could be taken for the folded `path`, or for something inside it."""
+    wanted, seen = "".join(path), ""
+    for part in parts(name):
+        if part.isdigit() and not wanted.startswith(seen + part):
+            continue  # an array index
+        seen += part
+        if seen == wanted:
+            return True
+    return False

@@ -1,0 +1,103 @@
+"""An HTTP request as policy sees and rewrites it."""
+
+import re
+from dataclasses import dataclass, field
+
+from keylease.errors import Refusal, ambiguous, shown
+
+TOKEN = r"[!#$%&'*+.^_`|~0-9A-Za-z-]+"
+
+MAX_HEAD = 64 * 1024
+
+_METHOD = re.compile(r"[A-Z][A-Z-]*")
+_TARGET = re.compile(r"/[^\x00-\x20\x7f#]*")
+_HEADER_NAME = re.compile(TOKEN)
+_CONTROL = re.compile(r"[\x00-\x08\x0a-\x1f\x7f]")
+
+
+@dataclass(slots=True)
+class Request:
+    """Text fields hold the wire's bytes as Latin-1, so whatever is not rewritten goes out as it came."""
+
+    method: str
+    target: str
+    headers: list[tuple[str, str]] = field(default_factory=list)
+    # None while the body is unread, and for good when it streams through.
+    body: bytes | None = None
+
+    @property
+    def path(self) -> str:
+        return self.target.partition("?")[0]
+
+    @property
+    def query(self) -> str:
+        return self.target.partition("?")[2]
+
+    @query.setter
+    def query(self, query: str) -> None:
+        self.target = f"{self.path}?{query}" if query else self.path
+
+    def values(self, name: str) -> list[str]:
+        name = name.lower()
+        return [value for key, value in self.headers if key.lower() == name]
+
+    def one(self, name: str) -> str | None:
+        """The value of a header that must not be repeated, since servers differ on which one counts."""
+        values = self.values(name)
+        if len(values) > 1:
+            raise ambiguous(f"The {name} header is repeated.", "Send it once.")
+        return values[0] if values else None
+
+    def tokens(self, name: str) -> list[str]:
+        """The items of a comma-separated header, in lower case."""
+        items = ",".join(self.values(name)).lower().split(",")
+        return [item.strip() for item in items if item.strip()]
+
+    def remove(self, name: str) -> None:
+        name = name.lower()
+        self.headers = [pair for pair in self.headers if pair[0].lower() != name]
+
+    def set(self, name: str, value: str) -> None:
+        self.remove(name)
+        self.headers.append((name, value))
+
+    def replace_body(self, body: bytes) -> None:
+        self.body = body
+        self.remove("transfer-encoding")
+        self.set("Content-Length", str(len(body)))
+
+
+def check_syntax(request: Request) -> None:
+    """Refuses what could split into two requests when it is written out again, as HTTP/1.1 in particular."""
+    if not _METHOD.fullmatch(request.method):
+        raise ambiguous(f"The method {shown(request.method)} is not valid.", "Use an upper-case method.")
+    if not _TARGET.fullmatch(request.target):
+        raise ambiguous(
+            "The request target is not a path, or holds a space, a control character or '#'.",
+            "Start it with '/' and percent-encode such characters.",
+        )
+    if len(request.target) + sum(len(name) + len(value) for name, value in request.headers) > MAX_HEAD:
+        raise head_too_large()
+    for name, value in request.headers:
+        if not _HEADER_NAME.fullmatch(name) or _CONTROL.search(value):
+            raise ambiguous(
+                f"The header {shown(name)} is malformed or folded.", "Send each header on one line."
+            )
+    length, coding = request.one("Content-Length"), request.one("Transfer-Encoding")
+    if length is not None and (coding is not None or not re.fullmatch(r"0|[1-9][0-9]{0,17}", length)):
+        raise ambiguous("The body's length is unclear.", "Send one plain Content-Length, or chunk the body.")
+    if coding is not None and coding.lower() != "chunked":
+        raise ambiguous("The Transfer-Encoding is not plain chunked.", "Compress with Content-Encoding.")
+
+
+def head_too_large() -> Refusal:
+    return Refusal("body_too_large", f"The URL and headers are over {MAX_HEAD} bytes.", "Send less.")
+
+
+def wire_text(text: str) -> str:
+    """Text as a Request holds it."""
+    return text.encode().decode("latin-1")
+
+
+def plain_text(wire: str) -> str:
+    return wire.encode("latin-1").decode(errors="replace")

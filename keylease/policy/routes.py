@@ -1,0 +1,101 @@
+"""Which route a request takes, provided that every reading of it takes the same one."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from keylease.config.routes import Route
+from keylease.errors import Refusal, ambiguous, shown
+from keylease.policy import paths
+from keylease.policy.names import fold
+from keylease.policy.request import Request, plain_text
+
+# Headers that make a framework or gateway serve another method, path or host than the request line's.
+_OVERRIDES = frozenset(
+    fold(name)
+    for name in (
+        "X-HTTP-Method-Override",
+        "X-HTTP-Method",
+        "X-Method-Override",
+        "X-Forwarded-Method",
+        "X-Original-Method",
+        "X-Original-URL",
+        "X-Original-URI",
+        "X-Rewrite-URL",
+        "X-Forwarded-URI",
+        "X-Forwarded-Path",
+        "X-Forwarded-Prefix",
+        "X-Forwarded-Host",
+        "X-Host",
+        "Forwarded",
+    )
+)
+_FRAMING = {fold(name): name for name in ("content-type", "content-length", "content-encoding")}
+
+
+class Match(NamedTuple):
+    route: Route
+    variables: dict[str, str]
+
+
+def find_route(routes: Sequence[Route], request: Request) -> Match:
+    """The first route that matches."""
+    method, path = request.method, request.path
+    match = _first(routes, method, paths.decoded(path))
+    readings = paths.readings(path, keep_slashes=bool(match and match.route.encoded_slashes))
+    if match is None:
+        listed = "; ".join(str(route.match) for route in routes[:20]) or "none"
+        raise Refusal(
+            "route_not_allowed",
+            f"{method} {shown(plain_text(path))} is not a declared route of this provider.",
+            f"Use a declared route: {listed}.",
+        )
+    # Express matches before it decodes. When that finds no route it serves nothing, which is harmless.
+    undecoded = _first(routes, method, paths.as_sent(path))
+    if (undecoded and undecoded.route is not match.route and undecoded.route.is_guarded) or not all(
+        _same_decision(routes, match, method, reading) for reading in readings
+    ):
+        raise ambiguous(
+            f"Some servers would read the path {shown(plain_text(path))} as another route or resource.",
+            "Spell the path exactly as the route does, with no escaped separators.",
+        )
+    check_headers(request)
+    if request.values("Upgrade") and not match.route.websocket:
+        raise Refusal(
+            "route_not_allowed",
+            f"The route {match.route.match} does not allow WebSockets.",
+            "Use plain requests, or ask the operator to set `websocket: true` on the route.",
+        )
+    return match
+
+
+def check_headers(request: Request) -> None:
+    for name, _ in request.headers:
+        folded = fold(name)
+        # CGI-style servers read Content_Type as Content-Type.
+        if folded in _OVERRIDES or _FRAMING.get(folded, name.lower()) != name.lower():
+            raise ambiguous(f"The header {name} changes how some servers read a request.", "Remove it.")
+
+
+def _first(routes: Sequence[Route], method: str, segments: paths.Segments) -> Match | None:
+    for route in routes:
+        if (variables := route.match.match(method, segments)) is not None:
+            return Match(route, variables)
+    return None
+
+
+def _same_decision(routes: Sequence[Route], match: Match, method: str, reading: paths.Segments) -> bool:
+    strict = _first(routes, method, reading)
+    lenient = next((route for route in routes if route.match.resembles(method, reading)), None)
+    if lenient is None:
+        return False
+    bound = [binding.param for binding in match.route.bind if binding.channel == "path"]
+    if bound and not (strict and all(strict.variables.get(name) == match.variables[name] for name in bound)):
+        return False
+    # A route with no guard is harmless to be mistaken for: the request could have gone there openly.
+    others = [lenient, strict.route] if strict else [lenient]
+    if method == "HEAD" and (as_get := _first(routes, "GET", reading)):
+        others.append(as_get.route)
+    return all(
+        not other.is_guarded or (other.bind, other.only) == (match.route.bind, match.route.only)
+        for other in others
+    )

@@ -1,0 +1,135 @@
+"""Removing a parameter from a JSON Schema, so that a model is never asked for it."""
+
+import json
+import re
+from collections.abc import Iterable
+from typing import Any
+from urllib.parse import unquote
+
+from keylease.policy.param_paths import EACH, ParamPath
+
+_MAX_STEPS = 20_000
+_DEFINITIONS = ("$defs", "definitions")
+_ANNOTATIONS = frozenset({"default", "description", "examples", "title", *_DEFINITIONS})
+
+
+def strip_paths(schema: dict[str, Any], paths: Iterable[ParamPath]) -> dict[str, Any]:
+    """A copy that is silent on the paths. Raises ValueError for a schema too tangled to walk."""
+    result = schema
+    for path in paths:
+        try:
+            result = _Stripper(result).strip(result, path, frozenset())
+        except RecursionError:
+            raise ValueError("the schema is nested too deeply") from None
+    return result if result == schema else _without_unused_definitions(result)
+
+
+class _Stripper:
+    def __init__(self, root: dict[str, Any]) -> None:
+        self._root = root
+        self._steps = 0
+
+    def strip(self, node: Any, path: ParamPath, following: frozenset[str]) -> Any:
+        """`following` holds the references that led here since the last step of the path."""
+        if isinstance(node, list):
+            return [self.strip(item, path, following) for item in node]
+        if not isinstance(node, dict) or not path:
+            return node
+        self._steps += 1
+        if self._steps > _MAX_STEPS:
+            raise ValueError("the schema has too many branches")
+        result = dict(node)
+        for keyword in node.keys() & {"allOf", "anyOf", "oneOf", "then", "else"}:
+            result[keyword] = self.strip(node[keyword], path, following)
+        # Without the parameter, two alternatives may no longer exclude each other.
+        if result.get("oneOf") != node.get("oneOf") and "anyOf" not in node:
+            result["anyOf"] = result.pop("oneOf")
+        # A condition on the parameter is not the model's to meet. The server still checks it.
+        for condition, *branches in (("not",), ("if", "then", "else")):
+            if self.strip(node.get(condition), path, following) != node.get(condition):
+                result = {key: value for key, value in result.items() if key not in (condition, *branches)}
+        if "default" in node:
+            result["default"] = _without(node["default"], path)
+        if isinstance(node.get("examples"), list):
+            result["examples"] = _without(node["examples"], (EACH, *path))
+        if path[0] is EACH:
+            for keyword in node.keys() & {"items", "prefixItems", "contains"}:
+                result[keyword] = self.strip(node[keyword], path[1:], frozenset())
+        else:
+            self._strip_property(result, path[0], path[1:], following)
+        return self._inline(result, path, following)
+
+    def _strip_property(
+        self, node: dict[str, Any], name: str, rest: ParamPath, following: frozenset[str]
+    ) -> None:
+        # A list of nothing but pinned values still has to come from the model.
+        gone = not rest
+        if isinstance(node.get("properties"), dict) and name in node["properties"]:
+            child = self.strip(node["properties"][name], rest, frozenset())
+            node["properties"] = {**node["properties"], name: child}
+            if gone:
+                del node["properties"][name]
+        if gone and isinstance(node.get("required"), list):
+            node["required"] = [each for each in node["required"] if each != name]
+            node.pop("minProperties", None)
+        for keyword in node.keys() & {"dependencies", "dependentRequired", "dependentSchemas"}:
+            if isinstance(node[keyword], dict):
+                node[keyword] = {
+                    key: [each for each in rule if not (gone and each == name)]
+                    if isinstance(rule, list)
+                    else self.strip(rule, (name, *rest), following)
+                    for key, rule in node[keyword].items()
+                    if not (gone and key == name)
+                }
+
+    def _inline(self, node: dict[str, Any], path: ParamPath, following: frozenset[str]) -> dict[str, Any]:
+        """A definition may be shared with an unbound parameter, so it is copied here and stripped."""
+        reference = node.get("$ref")
+        if not isinstance(reference, str) or reference in following:
+            return node
+        target = self._resolve(reference)
+        stripped = self.strip(target, path, following | {reference})
+        if stripped == target:
+            return node
+        rest = {key: value for key, value in node.items() if key != "$ref"}
+        if (rest.keys() & stripped.keys()) - _ANNOTATIONS:
+            return {**rest, "allOf": [*rest.get("allOf", ()), stripped]}
+        return {**stripped, **rest}
+
+    def _resolve(self, reference: str) -> Any:
+        if reference != "#" and not reference.startswith("#/"):
+            return None
+        node: Any = self._root
+        for step in unquote(reference).split("/")[1:]:
+            if isinstance(node, list):
+                node = {str(index): item for index, item in enumerate(node)}
+            node = node.get(step.replace("~1", "/").replace("~0", "~")) if isinstance(node, dict) else None
+        return node
+
+
+def _without(value: Any, path: ParamPath) -> Any:
+    """An example value, less what is at the path."""
+    if path and path[0] is EACH and isinstance(value, list):
+        return [_without(item, path[1:]) for item in value]
+    if path and isinstance(value, dict) and path[0] in value:
+        kept = {key: item for key, item in value.items() if key != path[0]}
+        return {**value, path[0]: _without(value[path[0]], path[1:])} if path[1:] else kept
+    return value
+
+
+def _without_unused_definitions(schema: dict[str, Any]) -> dict[str, Any]:
+    sections = {
+        key: value for key, value in schema.items() if key in _DEFINITIONS and isinstance(value, dict)
+    }
+    result = {key: value for key, value in schema.items() if key not in sections}
+    waiting = [dict(result)]
+    while waiting:
+        text = json.dumps(waiting.pop(), ensure_ascii=False)
+        if re.search(r'"\$(?:ref|dynamicRef)": "(?!#/|#")', text):
+            return schema  # a reference by anchor or URL could mean any definition
+        for section, escaped in re.findall(r'"\$ref": "#/([^/"]+)/([^/"]+)', text):
+            name = unquote(escaped).replace("~1", "/").replace("~0", "~")
+            if name in sections.get(section, ()) and name not in result.get(section, ()):
+                result.setdefault(section, {})[name] = sections[section][name]
+                waiting.append(sections[section][name])
+    return result

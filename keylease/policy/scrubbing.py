@@ -1,0 +1,108 @@
+"""Replacing a credential with its placeholder in whatever a backend sends back."""
+
+import base64
+import html
+import json
+import re
+from collections.abc import Callable, Iterable
+from urllib.parse import quote, quote_plus
+
+from keylease.secret import Secret
+
+# A shorter piece of base64 would match ordinary data by chance.
+_MIN_FRAGMENT = 10
+
+
+def _json(text: str, escaped: str = "", digits: str = "04x") -> str:
+    plain = json.dumps(text)[1:-1]
+    return "".join(f"\\u{ord(char):{digits}}" if char in escaped else char for char in plain)
+
+
+def _base64(offset: int, alphabet: bytes) -> Callable[[str], str]:
+    """The characters that stay the same whatever is encoded around the text, for one alignment of three."""
+
+    def encode(text: str) -> str:
+        data = bytes(offset) + text.encode()
+        return base64.b64encode(data, alphabet).decode()[(offset * 8 + 5) // 6 : len(data) * 8 // 6]
+
+    return encode
+
+
+_SPELLINGS: tuple[Callable[[str], str], ...] = (
+    str,
+    quote,
+    quote_plus,
+    lambda text: quote(text, safe=""),
+    lambda text: quote(text, safe="!*'()"),  # JavaScript
+    lambda text: quote_plus(text, safe="*").replace("~", "%7E"),  # Java, PHP, browsers' forms
+    lambda text: re.sub("%..", lambda escape: escape[0].lower(), quote(text, safe="")),  # .NET
+    _json,
+    lambda text: json.dumps(text, ensure_ascii=False)[1:-1],
+    lambda text: _json(text).replace("/", "\\/"),  # PHP
+    lambda text: _json(text, "<>&"),  # Go, Rails
+    lambda text: _json(text, "<>&='"),  # Gson
+    lambda text: _json(text, "<>&+'`", "04X"),  # .NET
+    html.escape,
+)
+_FRAGMENTS = (
+    lambda text: base64.b64encode(text.encode()).decode(),
+    *(_base64(offset, alphabet) for offset in range(3) for alphabet in (b"+/", b"-_")),
+)
+
+
+class Scrubber:
+    def __init__(self, pairs: Iterable[tuple[Secret, str]]) -> None:
+        """Each pair is a secret and what to show for it."""
+        forms: dict[bytes, bytes] = {}
+        for secret, stand_in in pairs:
+            for spell in _SPELLINGS + _FRAGMENTS:
+                form = spell(secret.reveal()).encode()
+                if len(form) >= (1 if spell in _SPELLINGS else _MIN_FRAGMENT):
+                    forms.setdefault(form, spell(stand_in).encode())
+        self._forms = sorted(forms.items(), key=lambda form: -len(form[0]))
+
+    def scrub(self, data: bytes, *, same_length: bool = False) -> bytes:
+        """With `same_length`, the placeholder is cut, or padded with '*', to the size of what it hides."""
+        for form, stand_in in self._forms:
+            if form in data:
+                data = data.replace(
+                    form, stand_in.ljust(len(form), b"*")[: len(form)] if same_length else stand_in
+                )
+        return data
+
+    def safe_cut(self, data: bytes) -> int:
+        """How much of the data can be scrubbed now, whatever comes next."""
+        cut = len(data)
+        for form, _ in self._forms:
+            at = data.find(form[0], max(0, len(data) - len(form) + 1), cut)
+            while at != -1 and not form.startswith(data[at:]):
+                at = data.find(form[0], at + 1, cut)
+            cut = cut if at == -1 else at
+        # What might begin a secret might also end one that is complete. That one is held back whole.
+        while cut < len(data):
+            spans = (
+                data.find(form, max(0, cut - len(form) + 1), cut + len(form) - 1) for form, _ in self._forms
+            )
+            if not (starts := [at for at in spans if at != -1]):
+                break
+            cut = min(starts)
+        return cut
+
+
+class StreamScrubber:
+    """Scrubs across chunks, holding back only an ending that could be the start of a secret."""
+
+    def __init__(self, scrubber: Scrubber, *, same_length: bool = False) -> None:
+        self._scrubber = scrubber
+        self._same_length = same_length
+        self._held = b""
+
+    def feed(self, data: bytes) -> bytes:
+        data = self._held + data
+        cut = self._scrubber.safe_cut(data)
+        self._held = data[cut:]
+        return self._scrubber.scrub(data[:cut], same_length=self._same_length)
+
+    def end(self) -> bytes:
+        held, self._held = self._held, b""
+        return self._scrubber.scrub(held, same_length=self._same_length)

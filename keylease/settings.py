@@ -1,0 +1,85 @@
+"""The base of everything that is written in proxy.yaml."""
+
+import difflib
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    PlainValidator,
+    ValidationInfo,
+    model_validator,
+)
+
+
+@dataclass
+class Source:
+    """The file being validated, passed to validators as pydantic's context."""
+
+    folder: Path
+    # For each unknown key that was met, the known key closest to it.
+    suggestions: dict[str, str] = field(default_factory=dict)
+
+
+class Settings(BaseModel):
+    """A mapping in proxy.yaml. Unknown keys are errors, and no error quotes a value."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, hide_input_in_errors=True, defer_build=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _suggest(cls, data: Any, info: ValidationInfo) -> Any:
+        if isinstance(data, dict) and isinstance(info.context, Source):
+            known = [spec.alias or name for name, spec in cls.model_fields.items()]
+            for key in data.keys() - known:
+                for close in difflib.get_close_matches(key.lower(), known, n=1):
+                    info.context.suggestions[key] = close
+        return data
+
+
+def _beside_the_file(path: Path, info: ValidationInfo) -> Path:
+    folder = info.context.folder if isinstance(info.context, Source) else Path.cwd()
+    try:
+        return folder / path.expanduser()
+    except RuntimeError:
+        raise ValueError("starts with the home folder of an unknown user") from None
+
+
+def matching(pattern: str, expected: str) -> AfterValidator:
+    """A check that says in words what it wanted."""
+
+    def check(value: str) -> str:
+        if not re.fullmatch(pattern, value):
+            raise ValueError(f"should be {expected}")
+        return value
+
+    return AfterValidator(check)
+
+
+def parsed_by(parse: Callable[[str], object]) -> PlainValidator:
+    """A field written as one line of text and kept as what `parse` makes of it."""
+
+    def check(value: object) -> object:
+        if not isinstance(value, str):
+            raise ValueError("should be text")
+        return parse(value)
+
+    return PlainValidator(check, json_schema_input_type=str)
+
+
+def _lower(value: object) -> object:
+    return value.lower() if isinstance(value, str) else value
+
+
+ANY_CASE = BeforeValidator(_lower)
+FilePath = Annotated[Path, AfterValidator(_beside_the_file)]
+NAME = r"[A-Za-z0-9_][A-Za-z0-9_.-]{0,63}"
+Name = Annotated[str, matching(NAME, "up to 64 letters, digits, '_', '.' or '-'")]
+EnvName = Annotated[str, matching(r"[A-Za-z_][A-Za-z0-9_]*", "the name of an environment variable")]
+Scope = Annotated[str, matching(r"[!#-\[\]-~]+", "one scope, with no spaces or quotes")]

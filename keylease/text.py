@@ -1,0 +1,48 @@
+"""Reading text files as people really save them."""
+
+import codecs
+from pathlib import Path
+
+# UTF-32's little-endian mark starts with UTF-16's, so it comes first.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def marked_encoding(data: bytes) -> str | None:
+    """The encoding that a byte-order mark announces."""
+    return next((name for mark, name in _MARKS if data.startswith(mark)), None)
+
+
+def read_text(path: Path, limit: int) -> str:
+    """The file's text with `\\n` line ends. Raises ValueError, with a cause that quotes none of it."""
+    try:
+        with path.open("rb") as file:
+            data = file.read(limit + 1)
+    except OSError as error:
+        raise ValueError(f"can't be read: {error.strerror}") from None
+    if len(data) > limit:
+        raise ValueError(f"is larger than the limit of {limit // 1024} KiB")
+    for encoding in _candidates(data):
+        try:
+            return data.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")
+        except UnicodeDecodeError:
+            continue
+    raise ValueError("is not text in UTF-8, UTF-16 or Windows-1252; save it as UTF-8")
+
+
+def _candidates(data: bytes) -> tuple[str, ...]:
+    if marked := marked_encoding(data):
+        return (marked,)
+    if b"\0" in data[:2]:
+        return ("utf-16-be" if data[0] == 0 else "utf-16-le",)
+    return ("utf-8", "cp1252")
+
+
+def printable(text: str) -> str:
+    """The text with control characters spelt out, so that it can't steer a terminal."""
+    return "".join(char if char.isprintable() else char.encode("unicode_escape").decode() for char in text)
