@@ -1,0 +1,1 @@
+"""Where trust comes from: credentials, secrets, and the connections that carry them."""

@@ -1,0 +1,149 @@
+"""The one place that resolves names and opens connections to the outside."""
+
+import asyncio
+import base64
+import os
+import socket
+import time
+
+import h11
+
+from keylease.config.network import Upstream
+from keylease.errors import Refusal, SecretError
+from keylease.policy.addresses import is_allowed
+from keylease.policy.hosts import Endpoint, HostTable
+from keylease.secret import Secret
+
+Streams = tuple[asyncio.StreamReader, asyncio.StreamWriter]
+
+_TIMEOUT = 30
+# How long one address gets when there are more to try.
+_ADDRESS_TIMEOUT = 3
+_CACHE_SECONDS = 10
+_CACHE_SIZE = 4096
+
+
+class Dialer:
+    def __init__(self, settings: Upstream) -> None:
+        self._settings = settings
+        self._direct = HostTable((pattern, True) for pattern in settings.no_proxy)
+        self._resolved: dict[str, tuple[float, list[str]]] = {}
+
+    def proxy_for(self, endpoint: Endpoint) -> Endpoint | None:
+        return None if self._direct.find(endpoint) else self._settings.proxy
+
+    def target(self, endpoint: Endpoint) -> Endpoint:
+        return self._settings.pinned(endpoint) or endpoint
+
+    async def addresses(self, endpoint: Endpoint) -> list[str]:
+        """The checked addresses of an endpoint. None at all where only the upstream proxy can resolve it."""
+        try:
+            found = await self._resolve(self.target(endpoint).host)
+        except OSError:
+            if not self.proxy_for(endpoint):
+                raise unreachable(endpoint, "its name does not resolve") from None
+            found = []
+        if self._settings.pinned(endpoint):
+            return found
+        for address in found:
+            if not is_allowed(address, self._settings.allow_ranges):
+                raise Refusal(
+                    "address_forbidden",
+                    f"{endpoint.host} resolves to a loopback, private or link-local address.",
+                    "If that is intended, the operator can use upstream.hosts or upstream.allow_ranges.",
+                    detail=f"{endpoint.host} resolves to {address}",
+                )
+        return found
+
+    async def connect(self, endpoint: Endpoint, *, tunnel: bool = True) -> Streams:
+        """Without `tunnel`, the connection ends at the upstream proxy, if there is one, for plain HTTP."""
+        # These very addresses are dialled. Handing over the name would let a second lookup answer otherwise.
+        addresses, proxy = await self.addresses(endpoint), self.proxy_for(endpoint)
+        try:
+            async with asyncio.timeout(_TIMEOUT):
+                if proxy is None:
+                    return await _open_first(addresses, self.target(endpoint).port)
+                streams = await _open_first(await self._resolve(proxy.host), proxy.port)
+                if tunnel:
+                    await self._tunnel(streams, endpoint)
+                return streams
+        except OSError as error:
+            cause = os.strerror(error.errno) if error.errno else str(error) or "timed out"
+            raise unreachable(endpoint, f"upstream proxy: {cause}" if proxy else cause) from None
+
+    async def proxy_credentials(self) -> Secret | None:
+        """What follows `Basic` in the upstream proxy's Proxy-Authorization."""
+        if self._settings.proxy_password is None:
+            return None
+        try:
+            password = await self._settings.proxy_password.read()
+        except SecretError as error:
+            message = "The upstream proxy's password is not available."
+            raise Refusal("upstream_unreachable", message, "Tell the operator.", detail=str(error)) from None
+        return Secret(
+            base64.b64encode(f"{self._settings.proxy_username}:{password.reveal()}".encode()).decode()
+        )
+
+    async def _tunnel(self, streams: Streams, endpoint: Endpoint) -> None:
+        reader, writer = streams
+        try:
+            target, client = str(self.target(endpoint)), h11.Connection(h11.CLIENT)
+            headers = [("Host", target)]
+            if credentials := await self.proxy_credentials():
+                headers.append(("Proxy-Authorization", f"Basic {credentials.reveal()}"))
+            writer.write(client.send(h11.Request(method="CONNECT", target=target, headers=headers)))
+            try:
+                client.receive_data(await reader.readuntil(b"\r\n\r\n"))
+                reply = client.next_event()
+            except (h11.ProtocolError, EOFError, asyncio.LimitOverrunError):
+                reply = h11.NEED_DATA
+            if not isinstance(reply, h11.Response):
+                raise OSError("no valid answer to CONNECT")
+            if reply.status_code // 100 != 2:
+                raise OSError(f"status {reply.status_code}")
+        except BaseException:
+            writer.close()
+            raise
+
+    async def _resolve(self, host: str) -> list[str]:
+        expires_at, addresses = self._resolved.get(host, (0, []))
+        if time.monotonic() >= expires_at:
+            try:
+                answers = await asyncio.get_running_loop().getaddrinfo(host, None, type=socket.SOCK_STREAM)
+            except socket.gaierror:
+                answers = []
+            addresses = list(dict.fromkeys(str(answer[4][0]) for answer in answers))
+            if len(self._resolved) >= _CACHE_SIZE:
+                self._resolved.clear()
+            # A failure is kept only where it is normal: behind a proxy that does the resolving.
+            if addresses or self._settings.proxy:
+                self._resolved[host] = (time.monotonic() + _CACHE_SECONDS, addresses)
+        if not addresses:
+            raise OSError("its name does not resolve")
+        return addresses
+
+
+async def _open_first(addresses: list[str], port: int) -> Streams:
+    for address in addresses[:-1]:
+        try:
+            return await asyncio.wait_for(_open(address, port), _ADDRESS_TIMEOUT)
+        except OSError:
+            continue
+    return await _open(addresses[-1], port)
+
+
+async def _open(address: str, port: int) -> Streams:
+    reader, writer = await asyncio.open_connection(address, port)
+    # A silent stream has no time limit, so the kernel has to notice a peer that vanished.
+    connection = writer.get_extra_info("socket")
+    connection.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+    connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPIDLE, 60)
+    return reader, writer
+
+
+def unreachable(endpoint: Endpoint | None, cause: str) -> Refusal:
+    return Refusal(
+        "upstream_unreachable",
+        f"The call to {endpoint or 'the upstream'} failed: {cause}.",
+        "Try again later. If it lasts, tell the operator.",
+    )

@@ -1,0 +1,20 @@
+"""`{env: NAME}`"""
+
+import os
+
+from keylease.errors import SecretError
+from keylease.extensions import SecretSource
+from keylease.secret import Secret
+from keylease.settings import EnvName
+
+
+class EnvSecret(SecretSource):
+    env: EnvName
+
+    async def read(self) -> Secret:
+        if value := os.environ.get(self.env, "").strip():
+            return Secret(value)
+        raise SecretError(f"the environment variable {self.env} is not set, or is empty")
+
+    def variables(self) -> tuple[str, ...]:
+        return (self.env,)
