@@ -1,0 +1,85 @@
+"""What the steps of the request path share."""
+
+from dataclasses import dataclass, field
+from typing import Protocol
+
+from mitmproxy import http
+
+from addons.filters import Filter
+from keylease.audit import AuditRecord
+from keylease.config.schema import Config
+from keylease.context import CallContext
+from keylease.errors import Refusal
+from keylease.policy.hosts import Endpoint
+from keylease.policy.mcp import McpGate, Message
+from keylease.policy.request import Request
+from keylease.policy.scrubbing import Scrubber
+from providers.dialer import Dialer
+from providers.leases import Leases
+
+
+class Runs(Protocol):
+    def verify(self, token: str) -> CallContext: ...
+
+    async def is_live(self, run_id: str) -> bool: ...
+
+
+class AuditLog(Protocol):
+    async def write(self, record: AuditRecord) -> None:
+        """Returns once the record would survive the death of this process."""
+
+    def amend(self, record: AuditRecord) -> None:
+        """Adds the status and error to a record that was written."""
+
+
+@dataclass(frozen=True)
+class Services:
+    config: Config
+    runs: Runs
+    leases: Leases
+    dialer: Dialer
+    audit: AuditLog
+
+
+@dataclass
+class Origin:
+    """What is known of a client's connection."""
+
+    # The signed context: that of the run whose socket was dialled, or the one sent with CONNECT.
+    token: str | None = None
+    # The port that was dialled inside a sandbox. None on the proxy's own listener.
+    port: int | None = None
+    tunnel: Endpoint | None = None
+    verified: tuple[str, CallContext] | None = None
+
+
+@dataclass
+class Call:
+    """One request. The engine makes it before mitmproxy has normalised anything."""
+
+    request: Request
+    scheme: str = ""
+    authority: str = ""
+    record: AuditRecord = field(default_factory=AuditRecord)
+    is_recorded: bool = False
+
+    endpoint: Endpoint | None = None
+    scrubber: Scrubber | None = None
+    withhold_cookies: bool = False
+    mcp: McpGate | None = None
+    mcp_message: Message = field(default_factory=Message)
+
+    # For the engine. It forwards a request only once that is cleared, and a reply set here comes first.
+    is_cleared: bool = False
+    reply: http.Response | None = None
+    filter: Filter | None = None
+    # From the engine: why the exchange can't go on.
+    failure: Refusal | None = None
+
+    @classmethod
+    def start(cls, request: http.Request) -> "Call":
+        data = request.data
+        headers = [(name.decode("latin-1"), value.decode("latin-1")) for name, value in data.headers.fields]
+        view = Request(data.method.decode("latin-1"), data.path.decode("latin-1"), headers)
+        record = AuditRecord(method=view.method[:32], path=view.path[:2048] or None)
+        return cls(view, data.scheme.decode("latin-1"), data.authority.decode("latin-1"), record)

@@ -1,0 +1,42 @@
+"""Context: which live run a request belongs to."""
+
+import base64
+import time
+
+from addons.call import Call, Origin, Services
+from keylease.context import CallContext, invalid_context
+from keylease.errors import Refusal
+
+
+async def identify(services: Services, origin: Origin, call: Call) -> CallContext:
+    # A sandbox's socket, or a tunnel, settles the matter. No header can change it afterwards.
+    token = origin.token or presented_token(call.request.one("Proxy-Authorization"))
+    if origin.verified is None or origin.verified[0] != token:
+        origin.verified = (token, services.runs.verify(token))
+    context = origin.verified[1]
+    call.record.attribute(context)
+    await check_live(services, context)
+    return context
+
+
+async def check_live(services: Services, context: CallContext) -> None:
+    if time.time() >= context.expires_at:
+        raise invalid_context("has expired")
+    if not await services.runs.is_live(context.run_id):
+        raise invalid_context("belongs to a run that has ended")
+
+
+def presented_token(header: str | None) -> str:
+    scheme, _, value = (header or "").partition(" ")
+    if scheme.lower() == "basic":
+        try:
+            value = base64.b64decode(value).decode("latin-1").partition(":")[2]
+        except ValueError:
+            raise invalid_context("is not valid Basic authentication") from None
+    if scheme.lower() not in ("basic", "bearer") or not value.strip():
+        raise Refusal(
+            "context_missing",
+            "The request carries no run context.",
+            "Use the proxy URL http://run:CONTEXT@host:port, with a context from `keylease context issue`.",
+        )
+    return value.strip()

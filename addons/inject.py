@@ -1,0 +1,64 @@
+"""Inject: the credential goes in, and the request is handed back to mitmproxy."""
+
+import time
+
+from mitmproxy import http
+
+from addons.call import Call, Services
+from keylease.config.providers import Provider
+from keylease.errors import Refusal
+from keylease.extensions import Lease
+from keylease.policy import credentials
+from keylease.policy.codings import CODINGS
+from keylease.policy.hosts import Endpoint
+from keylease.policy.request import Request
+from keylease.policy.scrubbing import Scrubber
+
+
+def drop_hop_headers(request: Request) -> None:
+    """Removes what is meant for this hop, and what would have the next hop remove a header of ours."""
+    request.remove("Proxy-Authorization")
+    request.remove("Proxy-Connection")
+    kept = {"close", "keep-alive", "te", "upgrade"}
+    if request.tokens("Upgrade") != ["websocket"] or request.method != "GET":
+        # After any other upgrade, such as h2c, the bytes would be beyond every check.
+        request.remove("Upgrade")
+        request.remove("HTTP2-Settings")
+        kept.remove("upgrade")
+    _keep_tokens(request, "Connection", kept, "keep-alive")
+
+
+def attach(call: Call, provider: Provider, lease: Lease) -> None:
+    if time.time() >= lease.expires_at:
+        raise Refusal("provider_unreachable", "The credential expired before it was sent.", "Try again.")
+    credentials.attach(call.request, provider.inject, lease.value)
+    call.withhold_cookies = provider.cookies == "withhold"
+
+
+async def send(services: Services, flow: http.HTTPFlow, call: Call, endpoint: Endpoint, is_tls: bool) -> None:
+    request, data = call.request, flow.request.data
+    if not is_tls and services.dialer.proxy_for(endpoint):
+        data.authority = str(services.dialer.target(endpoint)).encode()
+        if secret := await services.dialer.proxy_credentials():
+            request.set("Proxy-Authorization", f"Basic {secret.reveal()}")
+            call.scrubber = Scrubber([(secret, "withheld")])
+    if call.scrubber:
+        # Ask only for replies that can be read.
+        _keep_tokens(request, "Accept-Encoding", {*CODINGS, "identity"}, "identity")
+        _keep_tokens(request, "grpc-accept-encoding", {"identity"}, "identity")
+        request.remove("Sec-WebSocket-Extensions")
+    if not flow.request.is_http2 and not request.values("Host"):
+        request.set("Host", call.authority)
+    data.host, data.port, data.scheme = endpoint.host, endpoint.port, b"https" if is_tls else b"http"
+    data.path = request.target.encode("latin-1")
+    data.headers = http.Headers(
+        (name.encode("latin-1"), value.encode("latin-1")) for name, value in request.headers
+    )
+    call.is_cleared = True
+
+
+def _keep_tokens(request: Request, header: str, allowed: set[str], otherwise: str) -> None:
+    given = request.tokens(header)
+    kept = [token for token in given if token.partition(";")[0].strip() in allowed]
+    if kept != given:
+        request.set(header, ", ".join(kept) or otherwise)

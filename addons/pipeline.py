@@ -1,0 +1,130 @@
+"""The line that every request walks:
+
+    context -> destination -> route -> bindings -> lease -> audit -> inject -> upstream -> scrub
+
+This is the only addon the engine has, one for each client connection. The engine calls it through
+`guarded`, not through mitmproxy's addon manager, which logs a hook's exception and forwards the request.
+"""
+
+from collections.abc import Awaitable, Callable
+
+from mitmproxy import http
+
+from addons import audit, context, destination, inject, internal, mcp, refuse, route, scrub
+from addons.call import Call, Origin, Services
+from keylease.errors import Refusal
+from keylease.policy import destinations
+from keylease.policy.bindings import needs_body
+from keylease.policy.credentials import take_placeholders
+from keylease.policy.hosts import INTERNAL_HOST, Endpoint
+from keylease.policy.pins import pins_for
+from keylease.policy.placeholders import placeholder_for
+from keylease.policy.request import check_syntax
+from keylease.policy.routes import find_route
+
+# Reads the whole body into `call.request`, or raises. The engine buffers nothing until this is awaited.
+ReadBody = Callable[[], Awaitable[None]]
+
+
+class Pipeline:
+    def __init__(self, services: Services, origin: Origin) -> None:
+        self.services = services
+        self.origin = origin
+
+    async def guarded(self, call: Call, hook: Awaitable[None]) -> None:
+        """Failure closes: whatever a hook raises becomes the reply, and nothing more is forwarded."""
+        try:
+            await hook
+        except Exception as error:
+            await refuse.refuse(self.services, call, error)
+
+    async def request(self, flow: http.HTTPFlow, call: Call, read_body: ReadBody) -> None:
+        """Starts at `requestheaders`, so all is decided before one byte of the request has left."""
+        services, config, request = self.services, self.services.config, call.request
+
+        run = await context.identify(services, self.origin, call)
+
+        endpoint, is_tls = destination.locate(self.origin, flow.client_conn, call)
+        check_syntax(request)
+        inject.drop_hop_headers(request)
+        if endpoint.host == INTERNAL_HOST:
+            await read_body()
+            reply = internal.answer(config, run, request)
+            await audit.allow(services, call, "internal")
+            call.reply = reply
+            return
+        name = destination.permit(config, run, call, endpoint, is_tls)
+        await services.dialer.addresses(endpoint)
+        if name is None:
+            await audit.allow(services, call, "egress_allowed")
+            await inject.send(services, flow, call, endpoint, is_tls)
+            return
+
+        provider = config.providers[name]
+        match = None if provider.all_routes is None else find_route(provider.all_routes, request)
+        granted = destinations.granted_scopes(config, run, name)
+        scopes = take_placeholders(request, provider, placeholder_for(name, provider.placeholder), granted)
+
+        if match:
+            call.record.route = str(match.route.match)
+            pins = pins_for(match.route.bind, run.constraints)
+            if needs_body(match.route, request):
+                await read_body()
+            if provider.mcp and provider.all_routes and match.route is provider.all_routes[0]:
+                pins, scopes = await mcp.enforce(config, run, provider.mcp, call, scopes)
+            else:
+                await route.enforce(config, match, request, pins)
+            call.record.bindings = [pin.to_json() for pin in pins]
+
+        lease = None
+        if scopes is not None:
+            # A body or a mint can take long enough for the run to end meanwhile.
+            await context.check_live(services, run)
+            lease = await services.leases.get(run, name, provider, scopes)
+            await context.check_live(services, run)
+            call.record.scopes = list(scopes)
+
+        await audit.allow(services, call, "credential_attached" if lease else "foreign_credential_passed")
+
+        call.scrubber = services.leases.scrubber(run.run_id, name)
+        if lease:
+            inject.attach(call, provider, lease)
+        await inject.send(services, flow, call, endpoint, is_tls)
+
+    async def responseheaders(self, flow: http.HTTPFlow, call: Call) -> None:
+        assert flow.response
+        audit.complete(self.services, call, status=flow.response.status_code)
+        scrub.head(flow.response, call)
+
+    async def response(self, flow: http.HTTPFlow, call: Call) -> None:
+        assert flow.response
+        scrub.rest(flow.response, call)
+
+    async def error(self, call: Call) -> None:
+        """The exchange broke: the request could not be read, or the upstream failed."""
+        assert call.failure
+        if call.record.run_id is None:
+            await context.identify(self.services, self.origin, call)
+        raise call.failure
+
+    async def http_connect(self, flow: http.HTTPFlow, call: Call) -> None:
+        """Opens nothing and records nothing: each request in the tunnel is decided for itself."""
+        run = await context.identify(self.services, self.origin, call)
+        endpoint = destination.locate_tunnel(self.origin, flow.client_conn, call)
+        if endpoint.host != INTERNAL_HOST:
+            destination.permit(self.services.config, run, call, endpoint, True)
+        assert self.origin.verified
+        self.origin.token, self.origin.tunnel = self.origin.verified[0], endpoint
+
+    async def tls_clienthello(self, call: Call, server_name: str | None) -> Endpoint | None:
+        """The endpoint to relay this connection to unopened, if the operator asked for that."""
+        endpoint = destination.unopened(self.services.config, self.origin, call, server_name)
+        if endpoint is None:
+            return None
+        try:
+            await context.identify(self.services, self.origin, call)
+            await self.services.dialer.addresses(endpoint)
+        except Refusal:
+            return None  # opened after all, so that its requests get the refusal in words
+        await audit.allow(self.services, call, "passthrough")
+        return endpoint

@@ -1,0 +1,69 @@
+"""Turning any exception into a refusal, a record and a reply."""
+
+import json
+import traceback
+from pathlib import Path
+
+import structlog
+from mitmproxy import http
+
+from addons import audit
+from addons.call import Call, Services
+from keylease.errors import KeyleaseError, Refusal
+from keylease.policy.mcp import refusal_reply
+
+log = structlog.get_logger()
+
+
+async def refuse(services: Services, call: Call, error: Exception) -> Refusal:
+    refusal = as_refusal(error)
+    call.reply = _reply(call, refusal)
+    if call.is_recorded:
+        audit.complete(services, call, error=f"{refusal.code}: {refusal.detail or refusal.message}")
+        return refusal
+    call.record.deny(refusal)
+    call.is_recorded = True
+    try:
+        await services.audit.write(call.record)
+    except Exception as failure:
+        log.error("audit_failed", request_id=call.record.request_id, cause=describe(failure))
+    return refusal
+
+
+def as_refusal(error: Exception) -> Refusal:
+    if isinstance(error, Refusal):
+        return error
+    log.error("internal_error", cause=describe(error))
+    return Refusal(
+        "internal_error",
+        "keylease failed while handling this request, and stopped it.",
+        "Tell the operator, and give the request id.",
+        detail=describe(error),
+    )
+
+
+def describe(error: BaseException) -> str:
+    """What was raised and where. A stranger's message is left out: it may quote a credential."""
+    if isinstance(error, KeyleaseError):
+        return str(error)
+    frames = traceback.extract_tb(error.__traceback__)[-3:]
+    return f"{type(error).__name__} at " + " < ".join(
+        f"{Path(f.filename).name}:{f.lineno}" for f in frames[::-1]
+    )
+
+
+def json_response(status: int, body: object) -> http.Response:
+    headers = {"Content-Type": "application/json", "Cache-Control": "no-store"}
+    return http.Response.make(status, json.dumps(body).encode() + b"\n", headers)
+
+
+def _reply(call: Call, refusal: Refusal) -> http.Response:
+    response = json_response(refusal.status, refusal.body(call.record.request_id))
+    if call.mcp_message.id is not None and refusal.status < 500:
+        # An MCP client may drop the session on an HTTP error. This way the model reads the hint.
+        response.status_code, response.reason = 200, "OK"
+        response.content = refusal_reply(call.mcp_message, refusal, call.record.request_id)
+    response.headers["Keylease-Error"] = refusal.code
+    if refusal.status == 407:
+        response.headers["Proxy-Authenticate"] = 'Basic realm="keylease"'
+    return response

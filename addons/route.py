@@ -1,0 +1,24 @@
+"""Route and bindings: runs the pure policy without stalling other requests."""
+
+import asyncio
+from collections.abc import Callable
+
+from keylease.config.schema import Config
+from keylease.policy import bindings
+from keylease.policy.pins import Pin
+from keylease.policy.request import Request
+from keylease.policy.routes import Match
+
+_SMALL_BODY = 32 * 1024
+
+
+async def enforce(config: Config, match: Match, request: Request, pins: list[Pin]) -> None:
+    await parse(request, lambda: bindings.enforce(match, request, pins, config.limits))
+
+
+async def parse(request: Request, work: Callable[[], None]) -> None:
+    """Does work on the body: at once if it is small, else in a thread."""
+    if len(request.body or b"") > _SMALL_BODY or request.values("Content-Encoding"):
+        await asyncio.to_thread(work)
+    else:
+        work()
