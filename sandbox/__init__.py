@@ -1,0 +1,1 @@
+"""Isolation: a command with no network but the sockets that the proxy serves."""

@@ -1,0 +1,190 @@
+"""A host command in a bubblewrap sandbox."""
+
+import contextlib
+import fcntl
+import json
+import os
+import select
+import shutil
+import signal
+import socket
+from collections.abc import Iterator
+from pathlib import Path
+
+from keylease.errors import SandboxError
+from sandbox import environment, listen, mounts, remedies, seccomp, signals, system
+from sandbox.mounts import Mount
+from sandbox.programs import Program
+from sandbox.spec import Spec
+
+# Runs inside the finished sandbox: says so on descriptor 3, and starts the command only when answered.
+# If keylease has died by then, the read fails and nothing runs.
+_GATE = 'echo >&3 && read -r _ <&3 && exec "$@" 3<&-'
+_NS_GET_USERNS = 0xB701
+
+
+class Bubblewrap:
+    def __init__(self, spec: Spec) -> None:
+        bwrap = shutil.which("bwrap")
+        if bwrap is None:
+            raise SandboxError("bubblewrap is missing; install the package `bubblewrap`")
+        self._descriptors: list[int] = []
+        self._init: tuple[int, int] | None = None
+        program = Program(spec.command[0], spec.workdir)
+        # Sharing / would share everything, and it is where some launchers happen to start.
+        workdir = [] if spec.workdir == Path("/") else [spec.workdir]
+        plan = mounts.plan([*system.paths(), *program.paths], [*workdir, *spec.read], spec.write, spec.hidden)
+        identities = {m.path: _identity(m.path) for m in plan if m.kind in ("read", "write")}
+
+        gate, their_gate = socket.socketpair()
+        info, their_info = os.pipe()
+        with gate, open(info, "rb") as info_file:
+            options = [*self._options(spec, plan), "--info-fd", self._pass(their_info)]
+            options_file = self._pass_data(b"".join(os.fsencode(option) + b"\0" for option in options))
+            argv = [
+                bwrap,
+                "--args",
+                options_file,
+                "/bin/sh",
+                "-c",
+                _GATE,
+                "sh",
+                *_command(spec, program, plan),
+            ]
+            passed = {**spec.stdio, 3: their_gate.fileno(), **{each: each for each in self._descriptors}}
+            # Held signals stay blocked in bubblewrap, which would otherwise die of the command's Ctrl-C.
+            self._child = signals.Child(argv, {}, passed, keep_held=True)
+            their_gate.close()
+            for descriptor in self._descriptors:
+                os.close(descriptor)
+            try:
+                if not gate.recv(1):
+                    raise SandboxError(remedies.after_bubblewrap_failed(bwrap))
+                pid = json.load(info_file)["child-pid"]
+                self._init = pid, os.pidfd_open(pid)
+                _check_mounts(pid, identities)
+                self.sockets = _open_listeners(pid, sorted(spec.ports))
+                gate.send(b"\n")
+            except BaseException:
+                self.close()
+                raise
+
+    def poll(self) -> int | None:
+        return self._child.poll()
+
+    def deliver(self, signal_number: int, *, from_terminal: bool) -> None:
+        # The command is in keylease's process group, so the terminal has told it already.
+        if not from_terminal and self._init and (pid := _command_pid(self._init[0])):
+            with contextlib.suppress(ProcessLookupError):
+                os.kill(pid, signal_number)
+
+    def close(self) -> None:
+        if self._init:
+            # The kernel ends a PID namespace with its first process, and reports that one's end last.
+            with contextlib.suppress(ProcessLookupError):
+                signal.pidfd_send_signal(self._init[1], signal.SIGKILL)
+            select.select([self._init[1]], [], [], 10)
+        self._child.kill()
+
+    def _options(self, spec: Spec, plan: list[Mount]) -> Iterator[str]:
+        yield from ("--unshare-all", "--unshare-user", "--die-with-parent", "--cap-drop", "ALL")
+        yield from ("--hostname", "sandbox", "--proc", "/proc", "--dev", "/dev")
+        for folder in ("/tmp", "/var/tmp", system.HOME):
+            yield from ("--tmpfs", folder)
+        generated = environment.files(spec) | system.accounts()
+        for kind, path in plan:
+            if str(path) in generated:
+                continue
+            if kind == "link":
+                yield from ("--symlink", os.readlink(path), str(path))
+            elif kind == "folder":
+                yield from ("--tmpfs", str(path))
+            elif kind == "file":
+                generated[str(path)] = b""
+            else:
+                yield from ("--bind" if kind == "write" else "--ro-bind", str(path), str(path))
+        for name, content in generated.items():
+            yield from ("--ro-bind-data", self._pass_data(content), name)
+        for folder in ("/", "/proc", *(str(mount.path) for mount in plan if mount.kind == "folder")):
+            yield from ("--remount-ro", folder)
+        syscall_filter = self._pass_data(b"")
+        seccomp.write_filter(int(syscall_filter), unix_sockets=spec.unix_sockets)
+        os.lseek(int(syscall_filter), 0, os.SEEK_SET)
+        yield from ("--seccomp", syscall_filter, "--chdir", str(spec.workdir))
+
+    def _pass_data(self, content: bytes) -> str:
+        descriptor = os.memfd_create("keylease")
+        os.pwrite(descriptor, content, 0)
+        return self._pass(descriptor)
+
+    def _pass(self, descriptor: int) -> str:
+        """Hands a descriptor over to bubblewrap, under a number that is clear of the gate's."""
+        self._descriptors.append(fcntl.fcntl(descriptor, fcntl.F_DUPFD_CLOEXEC, 10))
+        os.close(descriptor)
+        return str(self._descriptors[-1])
+
+
+def _command(spec: Spec, program: Program, plan: list[Mount]) -> list[str]:
+    """`env` unblocks the held signals, and exits with 126 or 127 as a shell would."""
+    in_view = [mount.path for mount in plan]
+    search_path = [
+        entry
+        for entry in dict.fromkeys([*program.search_path, "/usr/local/bin", "/usr/bin", "/bin"])
+        if any(Path(entry).is_relative_to(path) or path.parent == Path(entry) for path in in_view)
+    ]
+    base = {"PATH": ":".join(search_path), "HOME": system.HOME, "USER": "sandbox", "PWD": str(spec.workdir)}
+    if Path("/tmp") in in_view:  # the host's, which may be read-only
+        base["TMPDIR"] = "/var/tmp"
+    assignments = [f"{name}={value}" for name, value in environment.variables(spec, base).items()]
+    unblock = "--default-signal=" + ",".join(each.name for each in signals.held())
+    # env would take a program with '=' in its name for one more variable.
+    start = ["/bin/sh", "-c", 'exec "$@"', "sh"] if "=" in spec.command[0] else []
+    return ["/usr/bin/env", "-i", unblock, *assignments, *start, *spec.command]
+
+
+def _identity(path: Path) -> tuple[int, int] | None:
+    try:
+        found = path.lstat()
+    except OSError:
+        return None
+    return found.st_dev, found.st_ino
+
+
+def _check_mounts(pid: int, identities: dict[Path, tuple[int, int] | None]) -> None:
+    """Another sandbox with write access could have swapped a path for a link since it was planned."""
+    for path, planned in identities.items():
+        if path.parts[1] != "etc" and _identity(Path(f"/proc/{pid}/root{path}")) != planned:
+            raise SandboxError(f"{path} changed while the sandbox was being built; try again")
+
+
+def _open_listeners(pid: int, ports: list[int]) -> list[socket.socket]:
+    """A fork of ours joins the sandbox's network, with the rights of the user namespace that owns it."""
+    ours, theirs = socket.socketpair()
+    helper = os.fork()
+    if helper == 0:
+        try:
+            network = os.open(f"/proc/{pid}/ns/net", os.O_RDONLY)
+            os.setns(fcntl.ioctl(network, _NS_GET_USERNS), os.CLONE_NEWUSER)
+            os.setns(network, os.CLONE_NEWNET)
+            listen.send_listeners(theirs, ports)
+        except OSError as error:
+            os._exit(error.errno or 1)
+        finally:
+            os._exit(0)
+    theirs.close()
+    with ours:
+        sockets = listen.receive_listeners(ours, ports)
+    code = os.waitstatus_to_exitcode(os.waitpid(helper, 0)[1])
+    if sockets is None:
+        raise SandboxError(f"can't listen inside the sandbox: {os.strerror(code)}. {remedies.NO_SETUID}")
+    return sockets
+
+
+def _command_pid(init: int) -> int | None:
+    """The host's number for process 2 of the sandbox."""
+    for status in Path("/proc").glob("[0-9]*/status"):
+        with contextlib.suppress(OSError):
+            fields = dict(line.split(b":", 1) for line in status.read_bytes().split(b"\n") if b":" in line)
+            if int(fields[b"PPid"]) == init and fields[b"NSpid"].split()[-1] == b"2":
+                return int(status.parent.name)
+    return None

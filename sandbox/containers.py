@@ -1,0 +1,198 @@
+"""An image in a Docker or Podman container, with the same capture as a bubblewrap sandbox.
+
+The image can't be relied on to hold anything, and the user may have no right to enter its namespaces. So a
+holder container comes first: an empty image running the host's Python, which opens the proxy's sockets. The
+plugin's container then joins the holder's network and process namespaces.
+"""
+
+import csv
+import io
+import json
+import os
+import secrets
+import shutil
+import socket
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+from keylease.config.plugins import Container
+from keylease.errors import SandboxError
+from sandbox import environment, listen, mounts, seccomp, signals, system
+from sandbox.spec import Spec
+
+_HOLDER_IMAGE = "localhost/keylease-holder:1"
+_START_TIMEOUT = 120
+_COMMON = ("--rm", "--pull=never", "--cap-drop=ALL", "--security-opt=no-new-privileges", "--log-driver=none")
+# Both engines copy the host's proxy settings into a container, passwords included.
+_PROXY_VARIABLES = [
+    spell(f"{n}_proxy") for n in ("http", "https", "ftp", "all", "no") for spell in (str, str.upper)
+]
+# Outlives keylease, however it dies: waits for the pipe to close, then removes the containers and the folder.
+_SWEEPER = 'read -r _; "$0" rm --force --volumes "$1"; "$0" rm --force "$1-holder"; rm -rf -- "$2"'
+
+
+class ContainerSandbox:
+    def __init__(self, spec: Spec, image: str, settings: Container) -> None:
+        self._engine = _find_engine(settings.engine)
+        self._name = f"keylease-{secrets.token_hex(8)}"
+        plan = mounts.plan([], spec.read, spec.write, spec.hidden)
+        image_env = self._image_env(image)
+        self._folder = Path(tempfile.mkdtemp(prefix="keylease-"))
+        self._child: signals.Child | None = None
+        self._channel: socket.socket | None = None
+        self._sweeper = subprocess.Popen(
+            ["/bin/sh", "-c", _SWEEPER, self._engine, self._name, self._folder],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.DEVNULL,
+            start_new_session=True,
+        )
+        try:
+            self.sockets = self._start_holder(sorted(spec.ports))
+            options = [*self._options(spec, settings, image_env), *self._mounts(spec, plan)]
+            argv = [self._engine, "run", *_COMMON, *options, image, *spec.command]
+            # `--env NAME` for a name that the client does not have leaves it unset in the container.
+            env = {name: value for name, value in os.environ.items() if name not in _PROXY_VARIABLES}
+            self._child = signals.Child(argv, env, spec.stdio, keep_held=False)
+        except BaseException:
+            self.close()
+            raise
+
+    def poll(self) -> int | None:
+        assert self._child
+        return self._child.poll()
+
+    def deliver(self, signal_number: int, *, from_terminal: bool) -> None:
+        # The engine's client has had the terminal's signals itself, and passes them on.
+        if from_terminal or self._child is None:
+            return
+        if self._ask("kill", f"--signal={signal_number}", self._name).returncode:
+            os.kill(self._child.pid, signal_number)  # the container has not started yet
+
+    def close(self) -> None:
+        if self._child:
+            self._child.kill()
+        if self._channel:
+            self._channel.close()
+        self._sweeper.communicate()
+
+    def _ask(self, *arguments: str, given: bytes = b"") -> subprocess.CompletedProcess[bytes]:
+        return subprocess.run([self._engine, *arguments], input=given, capture_output=True)
+
+    def _require(self, *arguments: str, given: bytes = b"") -> bytes:
+        result = self._ask(*arguments, given=given)
+        if result.returncode:
+            said = result.stderr.decode(errors="replace").strip()
+            raise SandboxError(f"`{Path(self._engine).name} {arguments[0]}` failed: {said}")
+        return result.stdout
+
+    def _image_env(self, image: str) -> dict[str, str]:
+        inspect = ("image", "inspect", "--format={{json .Config.Env}}", image)
+        found = self._ask(*inspect)
+        if found.returncode:
+            self._require("pull", "--quiet", image)
+        entries = json.loads(self._require(*inspect) if found.returncode else found.stdout) or []
+        return dict(entry.partition("=")[::2] for entry in entries)
+
+    def _start_holder(self, ports: list[int]) -> list[socket.socket]:
+        if self._ask("image", "inspect", _HOLDER_IMAGE).returncode:
+            self._require("import", "-", _HOLDER_IMAGE, given=bytes(10240))  # an empty tar archive
+        python = os.path.realpath(sys.executable)
+        shared = {path for path in (*system.PROGRAMS, sys.base_prefix, python) if os.path.exists(path)}
+        outermost = [p for p in sorted(shared) if shared.isdisjoint(map(str, Path(p).parents))]
+        with socket.create_server(str(self._folder / "channel"), family=socket.AF_UNIX) as server:
+            # The holder may be another user. The folder around the socket keeps everyone else out.
+            (self._folder / "channel").chmod(0o666)
+            self._require(
+                *(
+                    "run",
+                    *_COMMON,
+                    "--detach",
+                    f"--name={self._name}-holder",
+                    "--network=none",
+                    "--read-only",
+                ),
+                *("--cap-add=NET_ADMIN", "--cap-add=NET_BIND_SERVICE", "--cap-add=DAC_OVERRIDE"),
+                *(_bind(os.path.realpath(path), path) for path in outermost),
+                _bind(self._folder / "channel", "/channel"),
+                *(_HOLDER_IMAGE, python, "-I", "-S", "-c", Path(listen.__file__).read_text(), "/channel"),
+                *map(str, ports),
+            )
+            server.settimeout(_START_TIMEOUT)
+            try:
+                self._channel, _ = server.accept()
+            except TimeoutError:
+                raise SandboxError("the container engine must run on this machine, not in a VM") from None
+        if (sockets := listen.receive_listeners(self._channel, ports)) is None:
+            raise SandboxError("can't listen inside the container's network")
+        return sockets
+
+    def _options(self, spec: Spec, settings: Container, image_env: dict[str, str]) -> Iterator[str]:
+        holder = f"container:{self._name}-holder"
+        profile = self._folder / "seccomp.json"
+        profile.write_text(json.dumps(seccomp.container_profile(unix_sockets=spec.unix_sockets)))
+        yield from (f"--name={self._name}", f"--network={holder}", f"--pid={holder}", "--interactive")
+        yield from (f"--security-opt=seccomp={profile}", "--no-healthcheck", f"--pids-limit={settings.pids}")
+        if not spec.stdio and all(map(os.isatty, (0, 1, 2))):
+            yield from (
+                "--tty",
+                "--detach-keys=" if self._is_podman else "--detach-keys=ctrl-_,ctrl-^,ctrl-_",
+            )
+        if settings.memory:
+            yield from (f"--memory={settings.memory:d}", f"--memory-swap={settings.memory:d}")
+        chosen = {"cpus": settings.cpus, "runtime": settings.runtime, "user": settings.user}
+        yield from (f"--{name}={value}" for name, value in chosen.items() if value)
+        env = environment.variables(spec, image_env)
+        yield from (f"--env={name}={value}" for name, value in env.items())
+        yield from (f"--env={name}" for name in _PROXY_VARIABLES if name not in env)
+
+    def _mounts(self, spec: Spec, plan: list[mounts.Mount]) -> Iterator[str]:
+        """An engine can only bind, so made-up folders and files are built on the host first."""
+        built: dict[Path, Path] = {}
+        for index, (kind, path) in enumerate(plan):
+            source = path if kind in ("read", "write") else self._folder / str(index)
+            place = built[path.parent] / path.name if path.parent in built else None
+            if kind == "link":
+                if place:
+                    place.symlink_to(path.readlink())
+                continue
+            for made in filter(None, (place, source if source != path else None)):
+                _make(made, None if path.is_dir() else b"")
+            if kind == "folder":
+                built[path] = source
+            yield _bind(source, path, writable=kind == "write")
+        for index, (name, content) in enumerate(environment.files(spec).items()):
+            _make(self._folder / f"file-{index}", content)
+            yield _bind(self._folder / f"file-{index}", name)
+
+    @property
+    def _is_podman(self) -> bool:
+        return Path(self._engine).name == "podman"
+
+
+def _find_engine(name: str | None) -> str:
+    names = [name] if name else ["docker", "podman"]
+    if found := next(filter(None, map(shutil.which, names)), None):
+        return found
+    raise SandboxError(f"an image needs a container engine; install {' or '.join(names)}")
+
+
+def _make(path: Path, content: bytes | None) -> None:
+    """A file, or with no content a folder, that any user of the image can read."""
+    if content is None:
+        path.mkdir()
+    else:
+        path.write_bytes(content)
+    path.chmod(0o755 if content is None else 0o644)
+
+
+def _bind(source: Path | str, target: Path | str, *, writable: bool = False) -> str:
+    # The option is a line of CSV, so a comma in a file's name can't add fields to it.
+    line = io.StringIO()
+    csv.writer(line).writerow(
+        ["type=bind", f"source={source}", f"target={target}", *["readonly"] * (not writable)]
+    )
+    return f"--mount={line.getvalue().removesuffix('\r\n')}"

@@ -1,0 +1,53 @@
+"""Finding what must stay out of sight in the folders that a sandbox is given."""
+
+import os
+import re
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+from keylease.errors import SandboxError
+
+_MAX_ENTRIES = 2_000_000
+_ENV_FILE = re.compile(r"(\.envrc|.*\.env|\.env[._~-].*)", re.IGNORECASE | re.DOTALL)
+_SAMPLE = re.compile(r"\.(example|sample|template|dist)\Z", re.IGNORECASE)
+# For when the home folder itself is shared, as it is for a run started there.
+_IN_HOME = (
+    ".aws .azure .docker .git-credentials .gnupg .kube .netrc .npmrc .pgpass .pypirc .ssh .vault-token "
+    ".bash_history .zsh_history .config/gcloud .config/gh .local/share/keyrings"
+)
+
+
+def credential_stores() -> list[Path]:
+    return [path for name in _IN_HOME.split() if os.path.lexists(path := Path.home() / name)]
+
+
+def scan(folders: Iterable[Path], named: Iterable[Path]) -> Iterator[Path]:
+    """.env files, sockets and pipes, hard links to named files, and folders that can't be searched."""
+    linked = {(s.st_dev, s.st_ino) for s in map(os.stat, filter(os.path.isfile, named)) if s.st_nlink > 1}
+    waiting, seen = [str(folder) for folder in folders if folder.is_dir()], 0
+    while waiting:
+        folder = waiting.pop()
+        try:
+            entries = list(os.scandir(folder))
+        except OSError:
+            yield Path(folder)
+            continue
+        seen += len(entries)
+        if seen > _MAX_ENTRIES:
+            raise SandboxError(
+                f"the shared folders hold over {_MAX_ENTRIES} files, too many to search for secrets; "
+                "start from a smaller folder"
+            )
+        for entry in entries:
+            if entry.is_dir(follow_symlinks=False):
+                waiting.append(entry.path)
+            elif _is_private(entry, linked):
+                yield Path(entry.path)
+
+
+def _is_private(entry: os.DirEntry[str], linked: set[tuple[int, int]]) -> bool:
+    if _ENV_FILE.fullmatch(entry.name) and not _SAMPLE.search(entry.name):
+        return not os.path.isdir(entry.path)  # `.env` is also a common name for a virtualenv
+    if not entry.is_file(follow_symlinks=False):
+        return not entry.is_symlink()
+    return any(entry.inode() == inode and entry.stat().st_dev == device for device, inode in linked)
