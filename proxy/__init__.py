@@ -1,0 +1,1 @@
+"""Assembly: the engine, the store, the command line and the demo."""

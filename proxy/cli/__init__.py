@@ -1,0 +1,52 @@
+"""The `keylease` command. Each subcommand imports what it needs when it runs, so that `run` starts fast."""
+
+import os
+import sys
+
+import click
+
+from keylease.errors import KeyleaseError
+from proxy.cli import audit, check, demo, keys, plugin, run, serve
+
+REFUSED = 125
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(package_name="keylease", prog_name="keylease")
+def cli() -> None:
+    """Run code you don't trust against APIs that need credentials.
+
+    Start with `keylease demo`.
+    """
+
+
+for _command in (audit.audit, check.check, demo.demo, keys.ca, keys.keys, plugin.plugin, run.run):
+    cli.add_command(_command)
+cli.add_command(serve.context)
+cli.add_command(serve.serve)
+
+
+def main() -> None:
+    # Any other status of `run` could be the command's own.
+    is_run = sys.argv[1:2] == ["run"]
+    try:
+        status = cli(standalone_mode=False) or 0
+    except click.ClickException as error:
+        error.show()
+        status = REFUSED if is_run else error.exit_code
+    except click.Abort:
+        status = 130
+    except KeyleaseError as error:
+        click.echo(f"keylease: {error}", err=True)
+        status = REFUSED if is_run else 1
+    except Exception as error:
+        if not is_run:
+            raise
+        from addons.refuse import describe
+
+        click.echo(f"keylease: failed: {describe(error)}", err=True)
+        status = REFUSED
+    if is_run:  # the proxy's thread may still be importing, and has nothing to save
+        sys.stdout.flush()
+        os._exit(status)
+    sys.exit(status)

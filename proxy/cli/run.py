@@ -1,0 +1,102 @@
+"""`keylease run`"""
+
+import sys
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from keylease.errors import LaunchError, SandboxError
+from proxy.cli import options
+
+if TYPE_CHECKING:
+    from keylease.config.plugins import Plugin
+
+_FOLDER = click.Path(path_type=Path, readable=False)
+_CONTAINER_FLAGS = ("engine", "runtime", "user", "memory", "cpus", "pids")
+
+
+@click.command(context_settings={"allow_interspersed_args": False})
+@options.config_option
+@options.grant_options
+@click.option("--read", multiple=True, type=_FOLDER, metavar="DIR", help="Also share this, read-only.")
+@click.option("--write", multiple=True, type=_FOLDER, metavar="DIR", help="Share this, writable.")
+@options.pairs_option("--env", "env", "Set a variable in the sandbox.")
+@click.option("--unix-sockets", is_flag=True, help="Let the command open Unix sockets.")
+@click.option("--mcp", is_flag=True, help="The plugin is a stdio MCP server: enforce its tools.")
+@click.option("--image", metavar="IMAGE", help="Run this image in a container.")
+@click.option("--engine", metavar="docker|podman", help="Default: the first that is installed.")
+@click.option("--runtime", metavar="NAME", help="The container's OCI runtime, such as runsc.")
+@click.option("--user", metavar="UID[:GID]", help="The container's user. Default: the image's.")
+@click.option("--memory", metavar="SIZE", help="The container's memory limit, such as 512MiB.")
+@click.option("--cpus", metavar="N", help="The container's CPU limit.")
+@click.option("--pids", metavar="N", help="The container's process limit. Default: 1024.")
+@options.ttl_option(86400)
+@options.log_option("warning")
+@click.argument("command", nargs=-1, type=click.UNPROCESSED)
+def run(config_path: Path, mcp: bool, ttl: int, log_level: str, **given: Any) -> int:
+    """Run a command, a plugin or an image in a sandbox.
+
+    \b
+    keylease run --provider ledger --constraint merchant_id=m_42 -- python3 report.py
+    keylease run --mission merchant_report --input merchant_id=m_42 --plugin report
+
+    Exits with the command's status, or with 125 when keylease itself refuses or fails.
+    """
+    if sys.platform != "linux":
+        raise SandboxError(
+            "the sandbox needs Linux, so nothing was run. Use a Linux VM, or WSL 2 on Windows."
+        )
+
+    from keylease.grants import Grant
+    from proxy import launch
+
+    config = options.load(config_path)
+    grant = Grant(**{name: given.pop(name) for name in Grant.__annotations__})
+    mission = config.missions.get(grant.mission or "")
+    if mission and len(mission.plugins) == 1 and not (grant.plugin or given["command"] or given["image"]):
+        grant = replace(grant, plugin=mission.plugins[0])
+    context = options.local_context(config, grant, ttl)
+    if mcp and not grant.plugin:
+        raise LaunchError("--mcp needs --plugin: only the tools that a plugin declares are served")
+    plugin = _plugin(config.plugins[grant.plugin] if grant.plugin else None, given)
+    return launch.run(
+        launch.Launch(
+            config=config,
+            config_path=config_path,
+            context=context,
+            plugin=plugin,
+            is_mcp=mcp,
+            log_level=log_level,
+        )
+    )
+
+
+def _plugin(declared: "Plugin | None", given: dict[str, Any]) -> "Plugin":
+    """The declared plugin with the flags added, or one made of the flags alone. Checked as the file is."""
+    from pydantic import ValidationError
+
+    from keylease.config.load import explain
+    from keylease.config.plugins import Plugin
+
+    if declared and given["command"]:
+        raise LaunchError("give either --plugin or a command")
+    if not (declared or given["command"] or given["image"]):
+        raise LaunchError("nothing to run: give --plugin NAME, --image IMAGE or -- COMMAND")
+    fields = (
+        declared.model_dump(exclude_unset=True, by_alias=True) if declared else {"command": given["command"]}
+    )
+    fields |= {name: given[name] for name in ("image", "unix_sockets") if given[name]}
+    fields |= {name: (*fields.get(name, ()), *given[name]) for name in ("read", "write")}
+    fields["env"] = {**fields.get("env", {}), **given["env"]}
+    if limits := {name: given[name] for name in _CONTAINER_FLAGS if given[name] is not None}:
+        fields["container"] = {**fields.get("container", {}), **limits}
+    if declared and "image" not in fields:
+        fields["workdir"] = declared.workdir
+    try:
+        return Plugin.model_validate(fields)
+    except ValidationError as error:
+        first = error.errors()[0]
+        flag = [step for step in first["loc"] if step in given][:1]
+        raise LaunchError(" ".join([*(f"--{name}" for name in flag), explain(first)])) from None

@@ -1,0 +1,1 @@
+"""`keylease demo`: a real HTTPS ledger, and an ordinary plugin that calls it from a sandbox."""

@@ -1,0 +1,85 @@
+"""Runs the demo through the real `keylease run`, and prints what each side saw."""
+
+import shutil
+import subprocess
+import sys
+import tempfile
+import threading
+from collections.abc import Iterable
+from pathlib import Path
+
+import click
+
+from proxy.demo.ledger import AUDIENCE, HOST, Ledger
+from proxy.keys import Keys
+from proxy.store.audit import search
+from proxy.store.database import Database
+
+_CONFIG = """\
+version: 1
+state_dir: ./state
+upstream:
+  ca_file: ./ledger-ca.pem
+  hosts: {{{host}: "127.0.0.1:{port}"}}
+providers:
+  ledger:
+    domains: [{host}]
+    env: [LEDGER_TOKEN]
+    audience: {audience}
+    scopes: [transactions:read]
+    credential: {{type: signed_jwt}}
+    routes:
+      - match: POST /v1/transactions/search
+        bind: [{{key: merchant_id, param: filters.merchant_id}}]
+"""
+_GRANT = ["--provider", "ledger", "--constraint", "merchant_id=m_42"]
+
+
+def show() -> int:
+    with tempfile.TemporaryDirectory(prefix="keylease-demo-") as name:
+        folder = Path(name)
+        (folder / "plugin").mkdir()
+        shutil.copy(Path(__file__).with_name("report.py"), folder / "plugin")
+        with Ledger(folder, Keys(folder / "state").jwks()) as ledger:
+            threading.Thread(target=ledger.serve_forever, args=(0.05,), daemon=True).start()
+            config = folder / "proxy.yaml"
+            config.write_text(_CONFIG.format(host=HOST, port=ledger.server_port, audience=AUDIENCE))
+            click.secho(f"$ keylease run {' '.join(_GRANT)} -- python3 report.py", bold=True)
+            command = [
+                sys.executable,
+                "-m",
+                "proxy",
+                "run",
+                "-c",
+                str(config),
+                *_GRANT,
+                sys.executable,
+                "report.py",
+            ]
+            plugin = subprocess.run(command, cwd=folder / "plugin", stdout=subprocess.PIPE, text=True)
+            ledger.shutdown()
+        if plugin.returncode:
+            return plugin.returncode
+        with Database(folder / "state") as database:
+            records = list(search(database, {}, None, None))
+
+    holds, *attempts = plugin.stdout.splitlines()
+    _section("The plugin holds only a placeholder", [holds])
+    _section("It asks for every merchant's data, then oversteps twice", attempts)
+    for claims, body in ledger.received:
+        stated = f"sub={claims['sub']} scope={claims['scope']} constraints={claims['constraints']}"
+        _section(
+            "The ledger received a token it could verify, and a pinned filter",
+            [f"token  {stated}, valid {claims['exp'] - claims['iat']} s", f"body   {body}"],
+        )
+    _section(
+        "The audit trail",
+        (f"{r.decision:5}  {r.reason:20}  {r.principal}  {r.method} {r.host}{r.path}" for r in records),
+    )
+    return 0
+
+
+def _section(title: str, lines: Iterable[str]) -> None:
+    click.secho(f"\n{title}", bold=True)
+    for line in lines:
+        click.echo(f"  {line}")

@@ -1,0 +1,154 @@
+"""One client connection: mitmproxy's handler, with keylease's hooks, dialling and pacing."""
+
+import asyncio
+import logging
+import sys
+import time
+from typing import Any, cast
+
+import structlog
+from mitmproxy import connection, http, tls
+from mitmproxy.options import Options
+from mitmproxy.proxy import commands, events, layer, mode_specs, server
+
+from addons.call import Call
+from addons.pipeline import Pipeline
+from addons.refuse import describe
+from keylease.errors import Refusal
+from keylease.policy.hosts import Endpoint
+from keylease.policy.request import Request
+from proxy.engine import layers
+from proxy.engine.hooks import Exchange
+from proxy.engine.tls import Tls
+from proxy.engine.wires import HIGH_WATER, PacedReader, Wires
+
+log = structlog.get_logger()
+
+_MODE = mode_specs.ProxyMode.parse("regular")
+_HANDSHAKE_TIMEOUT = 30
+# A peer that sends requests or pings and never reads the answers is paused at this much.
+_MAX_UNREAD = 16 * 2**20
+
+
+class ClientConnection(server.LiveConnectionHandler):
+    def __init__(
+        self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter, pipeline: Pipeline, certs: Tls
+    ) -> None:
+        self.pipeline = pipeline
+        self._tls = certs
+        self._wires = Wires(pipeline.services.config.limits.idle_timeout)
+        self._is_unopened = False
+        super().__init__(reader, writer, cast(Options, self._wires), _MODE)
+        self._wires.transports = self.transports
+        self.transports[self.client].reader = self._paced(self.client, reader)
+        context = self.layer.context
+        context.layers.append(self.layer)  # the TLS layer expects something above it
+        self.layer = layer.NextLayer(context)
+
+    def close(self) -> None:
+        """Cuts the connection, and whatever is streaming over it."""
+        for io in list(self.transports.values()):
+            if isinstance(io.writer, asyncio.StreamWriter):
+                io.writer.transport.abort()
+            if io.handler:
+                io.handler.cancel()
+
+    async def handle_hook(self, hook: commands.StartHook) -> None:
+        try:
+            with self.timeout_watchdog.disarm():
+                await self._dispatch(hook.name, hook.args()[0])
+        except Exception as error:
+            self._crash(error)
+
+    async def _dispatch(self, name: str, data: Any) -> None:
+        pipeline = self.pipeline
+        if isinstance(data, http.HTTPFlow):
+            await Exchange.of(data).handle(name, pipeline, data)
+        elif isinstance(data, Call):
+            await pipeline.guarded(data, pipeline.error(data))
+        elif isinstance(data, layer.NextLayer):
+            data.layer = layers.choose(data)
+        elif isinstance(data, tls.ClientHelloData):
+            await self._consider_passthrough(data)
+        elif name == "tls_start_client":
+            tunnel = pipeline.origin.tunnel
+            data.ssl_conn = self._tls.accept(self.client, tunnel.host if tunnel else None)
+        elif name == "tls_start_server":
+            data.ssl_conn = self._tls.connect(self.client, data.conn)
+        elif name == "tls_failed_client" and "connection closed" not in data.conn.error:
+            log.warning(
+                "client_tls_failed", host=self.client.sni, hint="does the client trust keylease's CA?"
+            )
+
+    async def _consider_passthrough(self, hello: tls.ClientHelloData) -> None:
+        self._is_unopened = True  # nothing more is read until this is settled
+        endpoint = await self.pipeline.tls_clienthello(Call(Request("", "")), self.client.sni)
+        self._is_unopened = hello.ignore_connection = endpoint is not None
+        if endpoint:
+            hello.context.server.address = endpoint
+
+    async def open_connection(self, command: commands.OpenConnection) -> None:
+        """Dials through the Dialer. mitmproxy would resolve the name again, and allow only five at once."""
+        upstream = command.connection
+        assert upstream.address
+        try:
+            reader, writer = await self.pipeline.services.dialer.connect(
+                Endpoint(*upstream.address), tunnel=upstream.tls or self._is_unopened
+            )
+        except (Refusal, asyncio.CancelledError) as error:
+            upstream.error = (error.detail or error.message) if isinstance(error, Refusal) else "cancelled"
+            del self.transports[upstream]
+            await self.server_event(events.OpenConnectionCompleted(command, upstream.error))
+            return
+        upstream.state = connection.ConnectionState.OPEN
+        task = asyncio.current_task()
+        self.transports[upstream] = server.ConnectionIO(task, self._paced(upstream, reader), writer)
+
+        def check_handshake() -> None:
+            if upstream.tls and not upstream.tls_established:
+                writer.transport.abort()
+
+        deadline = asyncio.get_running_loop().call_later(_HANDSHAKE_TIMEOUT, check_handshake)
+        try:
+            await self.server_event(events.OpenConnectionCompleted(command, None))
+            await self.handle_connection(upstream)
+        finally:
+            deadline.cancel()
+            writer.close()
+
+    def _paced(self, source: connection.Connection, reader: asyncio.StreamReader) -> asyncio.StreamReader:
+        paced = PacedReader(
+            reader, lambda: self._should_pause(source), lambda: self._wires.were_reset.add(source)
+        )
+        return cast(asyncio.StreamReader, paced)
+
+    def _should_pause(self, source: connection.Connection) -> bool:
+        wires = self._wires
+        if self._is_unopened:
+            sinks = [each for each, io in self.transports.items() if each is not source and io.writer]
+            return not sinks or wires.buffered(sinks[0]) > HIGH_WATER
+        protocol = wires.protocols.get(source)
+        return wires.buffered(source) > _MAX_UNREAD or (protocol is not None and protocol.should_pause())
+
+    async def drain_writers(self) -> None:
+        """Pacing replaces this. Waiting on every writer stalls both directions when one is slow."""
+
+    async def on_timeout(self) -> None:
+        """Only a connection with nothing under way is idle. A stream may be silent for any time."""
+        watchdog = self.timeout_watchdog
+        while (
+            self._wires.streams
+            or self._is_unopened
+            or time.time() - watchdog.last_activity < watchdog.timeout
+        ):
+            await asyncio.sleep(watchdog.timeout)
+        await super().on_timeout()
+
+    def log(self, message: str, level: int = logging.INFO, exc_info: Any = None) -> None:
+        """mitmproxy's messages quote traffic, so none is kept. After a crash it would carry on; we close."""
+        if exc_info:
+            self._crash(sys.exception() if exc_info is True else exc_info[1])
+
+    def _crash(self, error: BaseException | None) -> None:
+        log.error("connection_failed", cause=error and describe(error))
+        self.close()

@@ -1,0 +1,160 @@
+"""HTTP/1, with every body framed, and with limits on what is buffered."""
+
+import re
+from dataclasses import dataclass, replace
+from typing import Any
+
+import h11
+from h11._readers import ChunkedReader
+from mitmproxy import http
+from mitmproxy.net.http import http1
+from mitmproxy.proxy import commands, events
+from mitmproxy.proxy.context import Context
+from mitmproxy.proxy.layer import CommandGenerator
+from mitmproxy.proxy.layers.http import _events as ev
+from mitmproxy.proxy.layers.http import _http1
+from mitmproxy.proxy.layers.http._base import HttpEvent, ReceiveHttp
+
+from addons.call import Call
+from keylease.errors import Refusal, ambiguous
+from keylease.policy.request import MAX_HEAD, Request, head_too_large
+from proxy.engine.wires import HIGH_WATER, Wires
+
+_REQUEST_START = re.compile(rb"\s*[A-Za-z-]*(?: |\Z)")
+_INTERIM = re.compile(rb"HTTP/1\.[01] 1(?!01)\d\d")
+
+
+@dataclass
+class MalformedRequestHook(commands.StartHook):
+    """Bytes arrived that are not a request, so there is no flow to report them on."""
+
+    call: Call
+
+
+class _ChunksAndTrailers(ChunkedReader):
+    """Sets the trailers aside. mitmproxy raises when it meets them, and the exchange hangs."""
+
+    trailers: http.Headers | None = None
+
+    def __call__(self, buf: Any) -> h11.Data | h11.EndOfMessage | None:
+        event = super().__call__(buf)
+        if isinstance(event, h11.EndOfMessage) and event.headers:
+            self.trailers = http.Headers(event.headers.raw_items())
+            return h11.EndOfMessage()
+        return event
+
+
+class _Http1(_http1.Http1Connection):
+    def register(self) -> None:
+        self.wires = Wires.of(self.context)
+        self.wires.protocols[self.conn] = self
+
+    def unsent(self, stream_id: int) -> int:
+        return 0
+
+    def should_pause(self) -> bool:
+        return len(self.buf) > HIGH_WATER or self.wires.is_congested(self.conn, self.stream_id)
+
+    def read_body(self, event: events.Event) -> CommandGenerator[None]:
+        if type(self.body_reader) is ChunkedReader:
+            self.body_reader = _ChunksAndTrailers()
+        reader = self.body_reader
+        # A reset would pass for the end of a body that runs until the connection closes.
+        if isinstance(event, events.ConnectionClosed) and self.conn in self.wires.were_reset:
+            yield from self.break_off()
+            return
+        for command in super().read_body(event):
+            is_end = isinstance(command, ReceiveHttp) and isinstance(command.event, ev.ResponseEndOfMessage)
+            if is_end and isinstance(reader, _ChunksAndTrailers) and reader.trailers and self.stream_id:
+                yield ReceiveHttp(ev.ResponseTrailers(self.stream_id, reader.trailers))
+            yield command
+        if self.state == self.read_body and len(self.buf) > MAX_HEAD:  # an endless chunk header or trailer
+            yield from self.break_off()
+
+    def break_off(self) -> CommandGenerator[None]:
+        assert self.stream_id
+        self.state = self.done
+        yield commands.CloseConnection(self.conn)
+        yield ReceiveHttp(self.ReceiveProtocolError(self.stream_id, "broken", self.ReceiveProtocolError.code))
+
+
+def _needs_chunking(message: http.Message) -> bool:
+    return "content-length" not in message.headers and "transfer-encoding" not in message.headers
+
+
+class Http1Server(_Http1, _http1.Http1Server):
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        self.register()
+        self._trailers = b""
+
+    def read_headers(self, event: events.ConnectionEvent) -> CommandGenerator[None]:
+        is_data = isinstance(event, events.DataReceived)
+        if is_data and not _REQUEST_START.match(self.buf._data):
+            yield from self._refuse(
+                ambiguous("These bytes are not HTTP.", "Only HTTP and HTTPS are relayed.")
+            )
+            return
+        for command in super().read_headers(event):
+            if isinstance(command, commands.SendData):  # mitmproxy's own error page
+                yield from self._refuse(ambiguous("This is not a valid HTTP request.", "Use an HTTP client."))
+                return
+            yield command
+        if is_data and self.state == self.read_headers and len(self.buf) > MAX_HEAD:
+            yield from self._refuse(head_too_large())
+
+    def _refuse(self, refusal: Refusal) -> CommandGenerator[None]:
+        self.state = self.done
+        call = Call.start(self.request) if self.request else Call(Request("", ""))
+        call.failure = refusal
+        yield MalformedRequestHook(call)
+        assert call.reply
+        call.reply.headers["Connection"] = "close"
+        yield commands.SendData(self.conn, http1.assemble_response(call.reply))
+        yield commands.CloseConnection(self.conn)
+
+    def send(self, event: HttpEvent) -> CommandGenerator[None]:
+        if isinstance(event, ev.ResponseTrailers):
+            self._trailers = bytes(event.trailers)
+            return
+        if isinstance(event, ev.ResponseHeaders) and self._would_run_until_close(event.response):
+            # Then an upstream's abort would look like the end, and the connection could not be kept.
+            response = event.response.copy()
+            response.headers["Transfer-Encoding"] = "chunked"
+            if not response.is_http2:
+                response.http_version = "HTTP/1.1"
+            event = replace(event, response=response)
+        trailers = b""
+        if isinstance(event, ev.ResponseEndOfMessage):
+            trailers, self._trailers = self._trailers, b""
+        for command in super().send(event):
+            if trailers and isinstance(command, commands.SendData) and command.data == b"0\r\n\r\n":
+                command.data = b"0\r\n%s\r\n" % trailers
+            yield command
+
+    def _would_run_until_close(self, response: http.Response) -> bool:
+        if not (_needs_chunking(response) and self.request and self.request.is_http11):
+            return False
+        return http1.expected_http_body_size(self.request, response) == -1
+
+
+class Http1Client(_Http1, _http1.Http1Client):
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        self.register()
+
+    def send(self, event: HttpEvent) -> CommandGenerator[None]:
+        if isinstance(event, ev.RequestHeaders) and not event.end_stream and _needs_chunking(event.request):
+            # An HTTP/2 body needs no length. Sent on unframed, it would be read as a second request.
+            request = event.request.copy()
+            request.headers["Transfer-Encoding"] = "chunked"
+            event = replace(event, request=request)
+        yield from super().send(event)
+
+    def read_headers(self, event: events.ConnectionEvent) -> CommandGenerator[None]:
+        # mitmproxy would take `103 Early Hints` or `100 Continue` for the final response.
+        while _INTERIM.match(self.buf._data) and self.buf.maybe_extract_lines():
+            pass
+        yield from super().read_headers(event)
+        if self.state == self.read_headers and self.stream_id and len(self.buf) > 4 * MAX_HEAD:
+            yield from self.break_off()

@@ -1,0 +1,76 @@
+"""HTTP/2 with real flow control. mitmproxy grants each peer 2 GiB and acknowledges data on arrival."""
+
+from collections import Counter
+
+from mitmproxy.proxy import commands, events
+from mitmproxy.proxy.context import Context
+from mitmproxy.proxy.layer import CommandGenerator
+from mitmproxy.proxy.layers.http import _http2
+
+from proxy.engine.wires import Wires, next_delay
+
+
+class _Credit(_http2.Http2Connection):
+    """Lets a peer send more on a stream only once what it sent has moved on. Other streams keep going."""
+
+    def limit_window(self, window: int) -> None:
+        self._wires = Wires.of(self.context)
+        self._wires.protocols[self.conn] = self
+        self._owed: Counter[int] = Counter()
+        self._timer: commands.RequestWakeup | None = None
+        self._delay = 0.0
+        self.h2_conn.local_settings.initial_window_size = window
+        self.h2_conn.local_settings.acknowledge()
+        self._acknowledge = self.h2_conn.acknowledge_received_data
+        self.h2_conn.acknowledge_received_data = self._owe  # type: ignore[method-assign]
+
+    def exchange_id(self, stream_id: int) -> int:
+        return stream_id
+
+    def unsent(self, stream_id: int) -> int:
+        return sum(len(chunk.data) for chunk in self.h2_conn.stream_buffers.get(stream_id, ()))
+
+    def should_pause(self) -> bool:
+        return False  # the socket also carries the credit for the other direction
+
+    def _owe(self, acknowledged_size: int, stream_id: int) -> None:
+        self._owed[stream_id] += acknowledged_size
+
+    def handle_event(self, event: events.Event) -> CommandGenerator[None]:
+        if isinstance(event, events.Wakeup):
+            self._timer = None
+        else:
+            yield from super().handle_event(event)
+        if self._owed and self.conn.connected and isinstance(event, events.Wakeup | events.DataReceived):
+            yield from self._settle()
+
+    def _settle(self) -> CommandGenerator[None]:
+        for stream_id in list(self._owed):
+            if not self._wires.is_congested(self.conn, self.exchange_id(stream_id)):
+                self._acknowledge(self._owed.pop(stream_id), stream_id)
+                self._delay = 0.0
+        if data := self.h2_conn.data_to_send():
+            yield commands.SendData(self.conn, data)
+        if self._owed and self._timer is None:
+            self._delay = next_delay(self._delay)
+            self._timer = commands.RequestWakeup(self._delay)
+            yield self._timer
+
+
+class Http2Server(_Credit, _http2.Http2Server):
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        self.limit_window(512 * 1024)
+
+
+class Http2Client(_Credit, _http2.Http2Client):
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        self.limit_window(4 * 2**20)  # an upstream is far away, so it needs more in flight
+
+    def exchange_id(self, stream_id: int) -> int:
+        return self.their_stream_id.get(stream_id, 0)
+
+    def unsent(self, stream_id: int) -> int:
+        queued = sum(len(getattr(event, "data", b"")) for event in self.stream_queue.get(stream_id, ()))
+        return queued + super().unsent(self.our_stream_id.get(stream_id, 0))

@@ -1,0 +1,36 @@
+"""Which protocol layers a connection gets."""
+
+from mitmproxy.proxy import layer
+from mitmproxy.proxy.layer import CommandGenerator
+from mitmproxy.proxy.layers import http as stock
+from mitmproxy.proxy.layers.tls import ClientTLSLayer
+
+from proxy.engine import http1, http2, stream
+from proxy.engine.wires import Wires
+
+# mitmproxy's HttpLayer names these classes directly, with no way to pass in others.
+for _ours in (stream.HttpStream, http1.Http1Server, http1.Http1Client, http2.Http2Server, http2.Http2Client):
+    setattr(stock, _ours.__name__, _ours)
+
+_TLS_HANDSHAKE = b"\x16"
+
+
+class HttpLayer(stock.HttpLayer):
+    def get_connection(self, event: stock.GetHttpConnection, *, reuse: bool = True) -> CommandGenerator[None]:
+        """Forgets closed connections. mitmproxy keeps them all, and repeats a failure it has once seen."""
+        wires = Wires.of(self.context)
+        closed = self.connections.keys() - wires.transports.keys() - self.waiting_for_establishment.keys()
+        if closed:
+            for connection in closed - {each.context.server for each in self.streams.values()}:
+                if connection is not self.context.client:
+                    del self.connections[connection]
+                    wires.forget(connection)
+        yield from super().get_connection(event, reuse=reuse)
+
+
+def choose(pending: layer.NextLayer) -> layer.Layer:
+    """TLS or HTTP. There is no layer for anything else, so nothing else can be relayed."""
+    context = pending.context
+    if not context.client.tls and pending.data_client().startswith(_TLS_HANDSHAKE):
+        return ClientTLSLayer(context)
+    return HttpLayer(context, stock.HTTPMode.regular)

@@ -1,0 +1,204 @@
+"""One request and its response, stoppable at any point with a reply of keylease's own."""
+
+from mitmproxy import http
+from mitmproxy.connection import Connection
+from mitmproxy.net.http.validate import validate_headers
+from mitmproxy.proxy import commands, events
+from mitmproxy.proxy.context import Context
+from mitmproxy.proxy.layer import CommandGenerator
+from mitmproxy.proxy.layers import http as stock
+from mitmproxy.proxy.layers.http import DropStream, SendHttp
+from mitmproxy.proxy.layers.http import _events as ev
+from mitmproxy.proxy.layers.http._hooks import HttpErrorHook
+
+from addons.call import Call
+from addons.refuse import as_refusal
+from keylease.errors import Refusal, ambiguous
+from keylease.policy.content import too_large
+from providers.dialer import unreachable
+from proxy.engine.hooks import Exchange
+from proxy.engine.wires import Wires
+
+# What a queued event costs beyond its data, so that a flood of tiny chunks also counts.
+_EVENT_SIZE = 256
+
+
+class HttpStream(stock.HttpStream):
+    call: Call
+
+    def __init__(self, context: Context, stream_id: int) -> None:
+        super().__init__(context, stream_id)
+        self._wires = Wires.of(context)
+        self._wires.streams[stream_id] = self
+        self._has_body = self._is_upstream = self._head_sent = self._end_sent = self._is_over = False
+
+    def backlog(self, source: Connection) -> int:
+        is_upload = source is self.context.client
+        kind = ev.RequestData if is_upload else ev.ResponseData
+        queued = sum(len(e.data) + _EVENT_SIZE for e in self._paused_event_queue if isinstance(e, kind))
+        sink = self.context.server if is_upload else self.context.client
+        return queued + self._wires.unsent(sink, self.stream_id)
+
+    def handle_event(self, event: events.Event) -> CommandGenerator[None]:
+        if isinstance(event, ev.RequestHeaders):
+            self._has_body = not event.end_stream
+        # An empty HTTP/2 frame would go out as the empty chunk that ends an HTTP/1.1 body.
+        is_empty = isinstance(event, ev.RequestData | ev.ResponseData) and not event.data
+        # Request trailers come after every check, and some servers merge them into the headers.
+        if not is_empty and not isinstance(event, ev.RequestTrailers):
+            yield from super().handle_event(event)
+
+    def _handle_event(self, event: events.Event) -> CommandGenerator[None]:
+        if self._is_over:
+            return
+        try:
+            if self._end_sent and self.flow.response and self.flow.response.status_code == 101:
+                yield from self._relay_websocket(event)
+            else:
+                yield from super()._handle_event(event)
+        except Exception as error:
+            yield from self._fail(as_refusal(error))
+
+    def check_invalid(self, request: bool) -> CommandGenerator[bool]:
+        """Runs before the first hook in each direction. The pipeline does the checking of a request."""
+        if request:
+            self.call = Call.start(self.flow.request)
+            self.flow.metadata["exchange"] = Exchange(self.call, self._has_body)
+            # Keeps mitmproxy from working the destination out of the Host header.
+            self.flow.request.data.host = "undecided.invalid"
+            if not self._has_body and self.flow.request.headers.get("content-length", "0") != "0":
+                raise ambiguous("The request has a Content-Length and no body.", "Send the body.")
+        else:
+            assert self.flow.response
+            try:
+                validate_headers(self.flow.response)
+            except ValueError:
+                raise unreachable(self.call.endpoint, "its reply has malformed headers") from None
+        yield from ()
+        return False
+
+    def check_body_size(self, request: bool) -> CommandGenerator[bool]:
+        limit = Exchange.of(self.flow).body_limit
+        if request and len(self.request_body_buf) > limit:
+            raise too_large(limit)
+        yield from ()
+        return False
+
+    def check_killed(self, emit_error_hook: bool) -> CommandGenerator[bool]:
+        """Runs after each hook. A reply goes out at once: mitmproxy would first buffer the whole body."""
+        if self.call.reply is None:
+            if not any(isinstance(event, ev.RequestProtocolError) for event in self._paused_event_queue):
+                return False
+            yield from self._fail(_client_left())
+        else:
+            yield from self._stop()
+        return True
+
+    def handle_connect_finish(self) -> CommandGenerator[None]:
+        del self._wires.streams[self.stream_id]  # from here on it is a tunnel, with streams of its own
+        yield from super().handle_connect_finish()  # type: ignore[no-untyped-call]
+
+    def make_server_connection(self) -> CommandGenerator[bool]:
+        if not self.call.is_cleared:
+            raise RuntimeError("a request that was not cleared")
+        self._is_upstream = yield from super().make_server_connection()
+        return self._is_upstream
+
+    def state_stream_request_body(self, event: events.Event) -> CommandGenerator[None]:
+        """As mitmproxy's, less the `request` hook, which here would fire after the request has left."""
+        assert isinstance(event, ev.RequestData | ev.RequestEndOfMessage)
+        yield SendHttp(event, self.context.server)
+        if isinstance(event, ev.RequestEndOfMessage):
+            self.client_state = self.state_done
+            if self._end_sent:
+                yield from self._drop()
+
+    def start_response_stream(self) -> CommandGenerator[None]:
+        assert self.flow.response
+        if body_filter := self.call.filter:
+            self.flow.response.stream = lambda data: filter(
+                None, [body_filter.feed(data) if data else body_filter.end()]
+            )
+        self._head_sent = True
+        yield from super().start_response_stream()
+
+    def send_response(self, already_streamed: bool = False) -> CommandGenerator[None]:
+        yield from super().send_response(already_streamed)
+        # mitmproxy would hold back the end of an early response until the upload is over.
+        if not self._is_over and not self._end_sent:
+            yield from self._send_end()
+
+    def flow_done(self) -> CommandGenerator[None]:
+        assert self.flow.response
+        if self.flow.response.status_code != 101:
+            yield from self._drop()
+        yield from self._send_end()
+
+    def _send_end(self) -> CommandGenerator[None]:
+        self._end_sent = True
+        yield SendHttp(ev.ResponseEndOfMessage(self.stream_id), self.context.client)
+
+    def _relay_websocket(self, event: events.Event) -> CommandGenerator[None]:
+        """In place of mitmproxy's layer, which holds each message whole and keeps all of them."""
+        if isinstance(event, ev.RequestData):
+            yield SendHttp(event, self.context.server)
+        elif isinstance(event, ev.ResponseData):
+            data = self.call.filter.feed(event.data) if self.call.filter else event.data
+            yield SendHttp(ev.ResponseData(self.stream_id, data), self.context.client)
+        else:
+            yield from self._stop()
+
+    def handle_protocol_error(
+        self, event: ev.RequestProtocolError | ev.ResponseProtocolError
+    ) -> CommandGenerator[None]:
+        """mitmproxy's error page quotes the upstream's bytes, which may hold the credential."""
+        if self._end_sent:
+            yield from self._stop()
+        elif isinstance(event, ev.RequestProtocolError):
+            yield from self._fail(_client_left())
+        elif event.code is ev.ErrorCode.CONNECT_FAILED:
+            # Nothing has been sent yet, so there is nothing to quote.
+            raise unreachable(self.call.endpoint, event.message)
+        else:
+            raise unreachable(self.call.endpoint, "it broke off, or its reply was not valid HTTP")
+
+    def _fail(self, refusal: Refusal) -> CommandGenerator[None]:
+        self.call.failure = refusal
+        yield HttpErrorHook(self.flow)
+        yield from self._stop()
+
+    def _stop(self) -> CommandGenerator[None]:
+        """Ends the exchange: with the reply if the client has seen nothing yet, else as an error."""
+        yield from self._drop()
+        client, reply = self.context.client, self.call.reply
+        if self._is_upstream:
+            yield SendHttp(
+                ev.RequestProtocolError(self.stream_id, "", ev.ErrorCode.CANCEL), self.context.server
+            )
+        if self._end_sent:
+            if self.flow.response and self.flow.response.status_code == 101:
+                yield commands.CloseConnection(client)
+        elif self._head_sent or reply is None:
+            yield SendHttp(ev.ResponseProtocolError(self.stream_id, "", ev.ErrorCode.KILL), client)
+        else:
+            yield from self._send_reply(reply)
+
+    def _send_reply(self, reply: http.Response) -> CommandGenerator[None]:
+        request, client = self.flow.request, self.context.client
+        # A client that waits for `100 Continue` will never send the body that would be read past.
+        if request.method == "CONNECT" or "expect" in request.headers or request.is_http10:
+            reply.headers["Connection"] = "close"
+        yield SendHttp(ev.ResponseHeaders(self.stream_id, reply, end_stream=False), client)
+        if request.method != "HEAD":
+            yield SendHttp(ev.ResponseData(self.stream_id, reply.raw_content or b""), client)
+        yield from self._send_end()
+
+    def _drop(self) -> CommandGenerator[None]:
+        self._is_over = True
+        self.flow.live = False
+        self._wires.streams.pop(self.stream_id, None)
+        yield DropStream(self.stream_id)
+
+
+def _client_left() -> Refusal:
+    return ambiguous("The client hung up, or broke the request's framing.", "Send the request again.")

@@ -1,0 +1,89 @@
+"""Back-pressure. mitmproxy queues without limit for a paused request or a slow HTTP/2 peer."""
+
+import asyncio
+from collections.abc import Callable, Mapping
+from typing import Protocol, cast
+
+from mitmproxy.connection import Connection
+from mitmproxy.proxy.context import Context
+from mitmproxy.proxy.server import ConnectionIO
+
+# A source is paused while this much of its data waits to be sent on.
+HIGH_WATER = 512 * 1024
+
+
+class Wire(Protocol):
+    """The HTTP side of one connection."""
+
+    def unsent(self, stream_id: int) -> int:
+        """Bytes of the stream that wait for the peer's flow control."""
+
+    def should_pause(self) -> bool:
+        """Whether to stop reading from the socket."""
+
+
+class Backlog(Protocol):
+    def backlog(self, source: Connection) -> int:
+        """Bytes of this exchange that came from `source` and have not left the proxy."""
+
+
+class Wires:
+    """One client connection and its upstream connections. Layers reach it as their `options`."""
+
+    # The options that mitmproxy's layers read.
+    body_size_limit = stream_large_bodies = None
+    connection_strategy = "lazy"
+    http2_ping_keepalive = 0  # gRPC servers hang up on clients that ping
+    normalize_outbound_headers = validate_inbound_headers = True
+    proxy_debug = rawtcp = store_streamed_bodies = websocket = False
+
+    def __init__(self, idle_timeout: int) -> None:
+        self.tcp_timeout = idle_timeout
+        self.transports: Mapping[Connection, ConnectionIO] = {}
+        self.protocols: dict[Connection, Wire] = {}
+        self.streams: dict[int, Backlog] = {}
+        # Connections that ended with a reset, which mitmproxy takes for an orderly close.
+        self.were_reset: set[Connection] = set()
+
+    @staticmethod
+    def of(context: Context) -> "Wires":
+        return cast(Wires, context.options)
+
+    def buffered(self, connection: Connection) -> int:
+        io = self.transports.get(connection)
+        writer = io.writer if io else None
+        return writer.transport.get_write_buffer_size() if isinstance(writer, asyncio.StreamWriter) else 0
+
+    def unsent(self, sink: Connection, stream_id: int) -> int:
+        protocol = self.protocols.get(sink)
+        return self.buffered(sink) + (protocol.unsent(stream_id) if protocol else 0)
+
+    def is_congested(self, source: Connection, stream_id: int | None) -> bool:
+        stream = None if stream_id is None else self.streams.get(stream_id)
+        return stream is not None and stream.backlog(source) > HIGH_WATER
+
+    def forget(self, connection: Connection) -> None:
+        self.protocols.pop(connection, None)
+        self.were_reset.discard(connection)
+
+
+def next_delay(delay: float) -> float:
+    """Congestion is polled: no wake-up can be missed, and a connection that keeps up pays nothing."""
+    return min(max(delay * 2, 0.001), 0.05)
+
+
+class PacedReader:
+    def __init__(
+        self, reader: asyncio.StreamReader, should_pause: Callable[[], bool], on_reset: Callable[[], None]
+    ) -> None:
+        self._reader, self._should_pause, self._on_reset = reader, should_pause, on_reset
+
+    async def read(self, size: int) -> bytes:
+        delay = 0.0
+        while self._should_pause():
+            await asyncio.sleep(delay := next_delay(delay))
+        try:
+            return await self._reader.read(size)
+        except OSError:
+            self._on_reset()
+            raise

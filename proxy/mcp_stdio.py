@@ -1,0 +1,100 @@
+"""`keylease run --mcp`: stands between an MCP client on our standard streams and a server in the sandbox."""
+
+import asyncio
+import contextlib
+import threading
+from collections.abc import Iterator
+from typing import BinaryIO
+
+from addons import audit
+from addons.call import Call, Services
+from addons.context import check_live
+from addons.refuse import refuse
+from keylease.config.providers import McpServer
+from keylease.context import CallContext
+from keylease.errors import ambiguous
+from keylease.policy.content import too_large
+from keylease.policy.mcp import McpGate, Message, refusal_reply
+from keylease.policy.request import Request
+
+
+async def relay(
+    services: Services, context: CallContext, server: McpServer, to_server: int, from_server: int
+) -> None:
+    """Returns when the server has closed its output. Threads do the I/O: a stream may be a file."""
+    gate, loop = McpGate(server, context, services.config.limits), asyncio.get_running_loop()
+    limit, writing = gate.limits.max_body_size, threading.Lock()
+    output = open(1, "wb", closefd=False)  # noqa: ASYNC230, SIM115
+
+    def to_client(line: bytes) -> None:
+        with writing:
+            output.write(line + b"\n")
+            output.flush()
+
+    def pump_requests() -> None:
+        # OSError: the other end is gone. RuntimeError: so is the loop, since the run is over.
+        with (
+            contextlib.suppress(OSError, RuntimeError),
+            open(0, "rb", closefd=False) as source,
+            open(to_server, "wb") as sink,
+        ):
+            for line in _lines(source, limit):
+                forward, reply = asyncio.run_coroutine_threadsafe(
+                    _decide(services, gate, line), loop
+                ).result()
+                if reply:
+                    to_client(reply)
+                if forward:
+                    sink.write(forward + b"\n")
+                    sink.flush()
+
+    def pump_replies() -> None:
+        with contextlib.suppress(OSError), open(from_server, "rb") as source:
+            for line in _lines(source, limit):
+                to_client(gate.to_client(line) if line else refusal_reply(Message(), too_large(limit), ""))
+
+    threading.Thread(target=pump_requests, daemon=True).start()
+    await asyncio.to_thread(pump_replies)
+
+
+def _lines(source: BinaryIO, limit: int) -> Iterator[bytes | None]:
+    """Each line that is not blank. None stands for one over the limit, which is read past but not kept."""
+    while line := source.readline(limit + 1):
+        if len(line) > limit and not line.endswith(b"\n"):
+            while line and not line.endswith(b"\n"):
+                line = source.readline(65536)
+            yield None
+        elif line.strip():
+            yield line.strip()
+
+
+async def _decide(services: Services, gate: McpGate, line: bytes | None) -> tuple[bytes | None, bytes | None]:
+    """What to pass to the server, and what to answer the client. Tool calls and refusals are audited."""
+    call = Call(Request("", ""))
+    message, record = call.mcp_message, call.record
+    record.attribute(gate.context)
+    try:
+        try:
+            text = gate.to_server(_text(line, gate.limits.max_body_size), message)
+        finally:
+            record.tool = message.tool_name
+            record.method = message.method and message.method[:64]
+        await check_live(services, gate.context)
+        if message.tool:
+            record.bindings = [pin.to_json() for pin in message.pins]
+            await audit.allow(services, call, "tool_allowed")
+    except Exception as error:
+        refusal = await refuse(services, call, error)
+        is_notification = message.method is not None and message.id is None
+        return None, None if is_notification else refusal_reply(message, refusal, record.request_id)
+    # In valid JSON a carriage return is only spacing, but some servers would end the line there.
+    return text.replace("\r", " ").encode(), None
+
+
+def _text(line: bytes | None, limit: int) -> str:
+    if line is None:
+        raise too_large(limit)
+    try:
+        return line.decode("utf-8-sig")
+    except UnicodeDecodeError:
+        raise ambiguous("The message is not UTF-8.", "Send UTF-8.") from None

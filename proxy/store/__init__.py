@@ -1,0 +1,1 @@
+"""What keylease keeps: runs and the audit trail."""

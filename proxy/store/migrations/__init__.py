@@ -1,0 +1,1 @@
+"""Alembic migrations. Each file stays as it was released."""
