@@ -12,7 +12,8 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from keylease.errors import SandboxError
-from sandbox import environment, listen, mounts, remedies, seccomp, signals, system
+from sandbox import environment, mounts, remedies, seccomp, signals, system
+from sandbox.helper import Helper
 from sandbox.mounts import Mount
 from sandbox.programs import Program
 from sandbox.spec import Spec
@@ -20,7 +21,7 @@ from sandbox.spec import Spec
 # Runs inside the finished sandbox: says so on descriptor 3, and starts the command only when answered.
 # If keylease has died by then, the read fails and nothing runs.
 _GATE = 'echo >&3 && read -r _ <&3 && exec "$@" 3<&-'
-_NS_GET_USERNS = 0xB701
+_CAP_SETGID_AND_SETUID = 1 << 6 | 1 << 7
 
 
 class Bubblewrap:
@@ -37,33 +38,30 @@ class Bubblewrap:
         identities = {m.path: _identity(m.path) for m in plan if m.kind in ("read", "write")}
 
         gate, their_gate = socket.socketpair()
+        helper = Helper(sorted(spec.ports), gate, their_gate)
         info, their_info = os.pipe()
+        options = [*self._options(spec, plan), "--info-fd", self._pass(their_info)]
+        if maps_everyone := _can_map_everyone():
+            options += ["--userns-block-fd", "3"]  # bubblewrap leaves this one open, and the gate closes it
+        options_file = self._pass_data(b"".join(os.fsencode(option) + b"\0" for option in options))
+        argv = [bwrap, "--args", options_file, "/bin/sh", "-c", _GATE, "sh", *_command(spec, program, plan)]
+        passed = {**spec.stdio, 3: their_gate.fileno(), **{each: each for each in self._descriptors}}
+        # Held signals stay blocked in bubblewrap, which would otherwise die of the command's Ctrl-C.
+        self._child = signals.Child(argv, {}, passed, keep_held=True)
+        for descriptor in (*self._descriptors, their_gate.detach()):
+            os.close(descriptor)
+
         with gate, open(info, "rb") as info_file:
-            options = [*self._options(spec, plan), "--info-fd", self._pass(their_info)]
-            options_file = self._pass_data(b"".join(os.fsencode(option) + b"\0" for option in options))
-            argv = [
-                bwrap,
-                "--args",
-                options_file,
-                "/bin/sh",
-                "-c",
-                _GATE,
-                "sh",
-                *_command(spec, program, plan),
-            ]
-            passed = {**spec.stdio, 3: their_gate.fileno(), **{each: each for each in self._descriptors}}
-            # Held signals stay blocked in bubblewrap, which would otherwise die of the command's Ctrl-C.
-            self._child = signals.Child(argv, {}, passed, keep_held=True)
-            their_gate.close()
-            for descriptor in self._descriptors:
-                os.close(descriptor)
             try:
+                pid = json.loads(info_file.read() or "{}").get("child-pid")
+                if pid and maps_everyone:
+                    _map_everyone(pid)
+                    gate.send(b"\n")
                 if not gate.recv(1):
                     raise SandboxError(remedies.after_bubblewrap_failed(bwrap))
-                pid = json.load(info_file)["child-pid"]
                 self._init = pid, os.pidfd_open(pid)
                 _check_mounts(pid, identities)
-                self.sockets = _open_listeners(pid, sorted(spec.ports))
+                self.sockets = helper.open_listeners(pid)
                 gate.send(b"\n")
             except BaseException:
                 self.close()
@@ -157,27 +155,18 @@ def _check_mounts(pid: int, identities: dict[Path, tuple[int, int] | None]) -> N
             raise SandboxError(f"{path} changed while the sandbox was being built; try again")
 
 
-def _open_listeners(pid: int, ports: list[int]) -> list[socket.socket]:
-    """A fork of ours joins the sandbox's network, with the rights of the user namespace that owns it."""
-    ours, theirs = socket.socketpair()
-    helper = os.fork()
-    if helper == 0:
-        try:
-            network = os.open(f"/proc/{pid}/ns/net", os.O_RDONLY)
-            os.setns(fcntl.ioctl(network, _NS_GET_USERNS), os.CLONE_NEWUSER)
-            os.setns(network, os.CLONE_NEWNET)
-            listen.send_listeners(theirs, ports)
-        except OSError as error:
-            os._exit(error.errno or 1)
-        finally:
-            os._exit(0)
-    theirs.close()
-    with ours:
-        sockets = listen.receive_listeners(ours, ports)
-    code = os.waitstatus_to_exitcode(os.waitpid(helper, 0)[1])
-    if sockets is None:
-        raise SandboxError(f"can't listen inside the sandbox: {os.strerror(code)}. {remedies.NO_SETUID}")
-    return sockets
+def _can_map_everyone() -> bool:
+    effective = int(Path("/proc/self/status").read_text().partition("CapEff:")[2].split()[0], 16)
+    return os.getuid() == 0 and effective & _CAP_SETGID_AND_SETUID == _CAP_SETGID_AND_SETUID
+
+
+def _map_everyone(pid: int) -> None:
+    """With root alone mapped, bubblewrap could not reach a folder in another user's home, as under sudo."""
+    for name in ("uid_map", "gid_map"):
+        ranges = (line.split() for line in Path("/proc/self", name).read_text().splitlines())
+        Path(f"/proc/{pid}/{name}").write_text(
+            "".join(f"{first} {first} {count}\n" for first, _, count in ranges)
+        )
 
 
 def _command_pid(init: int) -> int | None:

@@ -66,8 +66,7 @@ class HttpStream(stock.HttpStream):
             self.flow.metadata["exchange"] = Exchange(self.call, self._has_body)
             # Keeps mitmproxy from working the destination out of the Host header.
             self.flow.request.data.host = "undecided.invalid"
-            if not self._has_body and self.flow.request.headers.get("content-length", "0") != "0":
-                raise ambiguous("The request has a Content-Length and no body.", "Send the body.")
+            self._check_framing(self.flow.request)
         else:
             assert self.flow.response
             try:
@@ -76,6 +75,13 @@ class HttpStream(stock.HttpStream):
                 raise unreachable(self.call.endpoint, "its reply has malformed headers") from None
         yield from ()
         return False
+
+    def _check_framing(self, request: http.Request) -> None:
+        if not self._has_body and request.headers.get("content-length", "0") != "0":
+            raise ambiguous("The request has a Content-Length and no body.", "Send the body.")
+        is_plain_http10 = request.is_http10 and "transfer-encoding" not in request.headers
+        if not (self.context.client.alpn == b"h2" or request.is_http11 or is_plain_http10):
+            raise ambiguous("The request's HTTP version does not fit its framing.", "Use HTTP/1.1 or HTTP/2.")
 
     def check_body_size(self, request: bool) -> CommandGenerator[bool]:
         limit = Exchange.of(self.flow).body_limit

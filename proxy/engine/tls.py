@@ -79,5 +79,5 @@ def _context(method: int) -> SSL.Context:
 
 
 def _choose_protocol(connection: SSL.Connection, offered: list[bytes]) -> bytes:
-    known = (protocol for protocol in offered if protocol in (_HTTP2, _HTTP1))
+    known = (protocol for protocol in (_HTTP2, _HTTP1) if protocol in offered)
     return next(known, SSL.NO_OVERLAPPING_PROTOCOLS)  # type: ignore[return-value]

@@ -1,0 +1,52 @@
+import os
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from tests.support.backend import Backend
+from tests.support.pki import Pki
+from tests.support.raw import RawServer
+from tests.support.site import Site
+
+# HYPOTHESIS_EXAMPLES=50000 makes a long search of the same properties.
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=int(os.environ.get("HYPOTHESIS_EXAMPLES", 300)),
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def pki(tmp_path_factory):
+    return Pki(tmp_path_factory.mktemp("pki"))
+
+
+@pytest.fixture(scope="session")
+def running_backend(pki):
+    with Backend(pki) as backend:
+        yield backend
+
+
+@pytest.fixture
+def backend(running_backend):
+    running_backend.reset()
+    return running_backend
+
+
+@pytest.fixture
+def site(tmp_path, pki, backend):
+    """A folder with a proxy.yaml whose provider `api` leads to the backend."""
+    with Site(tmp_path, pki, backend.port) as made:
+        yield made
+
+
+@pytest.fixture
+def raw(site, pki):
+    """Points the provider at a TLS server that the test scripts byte by byte."""
+    with RawServer(pki) as server:
+        site.pin("api.test", server.port)
+        yield server

@@ -1,0 +1,166 @@
+import os
+import shutil
+import subprocess
+import sys
+
+import pytest
+
+from tests.support.site import SECRET
+
+
+def grep(site, *flags, **options):
+    """Every line under the site's folder that a sandbox can read and should not."""
+    script = f"grep -rhaE 'canary|PRIVATE KEY|state_dir|SQLite' {site.folder} 2>/dev/null || true"
+    return site.sh(script, *flags, **options)
+
+
+def test_working_directory_is_readable_and_nothing_else_is(anyone):
+    (anyone.work / "input.txt").write_text("data")
+    (anyone.folder / "outside.txt").write_text("data")
+    out = anyone.sh(
+        "cat input.txt; for f in ../outside.txt /etc/shadow /etc/ssl/private /var/log /sys /opt; do "
+        '[ ! -e "$f" ] || echo "sees $f"; done; '
+        'for f in new /usr/new /new /etc/new; do ! touch "$f" 2>/dev/null || echo "wrote $f"; done; '
+        "touch /tmp/new ~/new"
+    )
+    assert out == "data"
+
+
+def test_read_and_write_share_what_they_name(site):
+    for name in ("in", "out", "out/frozen"):
+        (site.folder / name).mkdir()
+    (site.folder / "in/a").write_text("data")
+    (site.folder / "link").symlink_to("in")
+    flags = ("--read", "../link", "--write", "../out", "--read", "../out/frozen")
+    site.sh("cp ../link/a ../out/b; if touch ../in/b || touch ../out/frozen/b; then exit 1; fi", *flags)
+    assert (site.folder / "out/b").read_text() == "data"
+
+
+@pytest.mark.parametrize("flag", ["--read", "--write"])
+def test_secrets_are_hidden_inside_a_shared_folder(anyone, flag):
+    deep = anyone.work / "a/b"
+    deep.mkdir(parents=True)
+    for path in (
+        anyone.work / ".env",
+        deep / ".env.production",
+        deep / "prod.env",
+        deep / ".envrc",
+        deep / "real",
+    ):
+        path.write_text(f"KEY={SECRET}\n")
+    (deep / ".env").symlink_to("real")
+    (anyone.work / ".env.example").write_text("KEY=\n")
+    os.link(anyone.folder / "token", deep / "innocent.txt")
+    anyone.sh("curl -sS https://api.test/")
+    assert grep(anyone, flag, anyone.folder) == ""
+    assert anyone.sh("cat .env.example", flag, anyone.folder) == "KEY=\n"
+
+
+def test_secrets_are_hidden_in_a_folder_too_large_to_rebuild(site):
+    for index in range(300):
+        (site.folder / str(index)).touch()
+    assert grep(site, cwd=site.folder) == ""
+
+
+def test_secret_that_is_rotated_during_the_run_stays_hidden(site):
+    process = site.start("run", "--", "sh", "-c", "echo ready; read _; cat token proxy.yaml", cwd=site.folder)
+    assert process.stdout.readline() == "ready\n"
+    for name in ("token", "proxy.yaml"):
+        shutil.copy(site.folder / name, site.folder / "draft")
+        os.replace(site.folder / "draft", site.folder / name)
+    assert process.communicate("\n")[0] == ""
+
+
+def test_hidden_file_cannot_be_moved_into_view_for_the_next_run(site):
+    (site.work / "keys").mkdir()
+    shutil.move(site.folder / "token", site.work / "keys")
+    site.api["credential"]["value"]["file"] = "work/keys/token"
+    site.sh("mv keys moved || true; mv keys/token moved || true; echo x > keys/token || true", "--write", ".")
+    assert (site.work / "keys/token").read_text().strip() == SECRET
+
+
+def test_link_to_a_secret_may_not_be_writable(site):
+    (site.work / "link").symlink_to("../token")
+    site.api["credential"]["value"]["file"] = "work/link"
+    result = site.keylease("run", "--write", ".", "true")
+    assert result.returncode == 125
+    assert "could point the link" in result.stderr
+
+
+def test_credential_stores_are_hidden_when_home_is_shared(site):
+    (site.work / ".ssh").mkdir()
+    (site.work / ".ssh/id").write_text(SECRET)
+    site.env |= {"HOME": str(site.work), "PATH": "/usr/bin:/bin"}
+    assert grep(site) == ""
+    assert SECRET in grep(site, "--read", ".ssh")
+
+
+@pytest.mark.parametrize("path", ["/", "/proc", "../state", "../token", "../missing"])
+def test_what_cannot_be_shared_is_refused(site, path):
+    result = site.keylease("run", "--read", path, "echo", "ran")
+    assert (result.returncode, result.stdout) == (125, "")
+    assert "can't be shared" in result.stderr
+
+
+def test_starting_in_the_root_folder_shares_nothing(site):
+    assert site.sh(f"pwd; ls {site.folder} 2>/dev/null || true", cwd="/") == "/\n"
+
+
+def test_starting_in_tmp_leaves_a_writable_temporary_folder(site):
+    site.sh("mktemp", cwd="/tmp")
+
+
+def test_root_can_run_in_another_users_closed_home(site):
+    (site.work / "input.txt").write_text("data")
+    if os.getuid() == 0:
+        os.chown(site.folder, 65534, 65534)
+    site.folder.chmod(0o700)
+    assert site.sh("cat input.txt") == "data"
+
+
+def test_script_finds_its_virtualenv_through_its_first_line(site):
+    venv = site.folder / "venv"
+    subprocess.run([sys.executable, "-m", "venv", "--without-pip", venv], check=True)
+    (next(venv.glob("lib/*/site-packages")) / "only_here.py").write_text("print('imported')")
+    script = site.work / "a=b"
+    script.write_text("#!/usr/bin/env python\nimport only_here, sqlite3, ssl")
+    script.chmod(0o755)
+    site.env["PATH"] = f"{venv}/bin:{site.env['PATH']}"
+    assert site.output("run", "./a=b") == "imported\n"
+
+
+def test_python_on_the_path_runs_even_behind_a_version_manager(site):
+    ask = ["python3", "-c", "import sys; print(sys.version)"]
+    site.env["PATH"] = site.env["PATH"].replace(f"{sys.prefix}/bin:", "")
+    outside = subprocess.run(ask, env=site.env, cwd=site.work, capture_output=True, text=True)
+    assert site.output("run", "--", *ask) == outside.stdout
+
+
+def test_hostile_folder_cannot_get_a_host_folder_shared(site):
+    private = site.folder / "private"
+    (private / "bin").mkdir(parents=True)
+    (private / "notes").write_text(SECRET)
+    (private / "bin/deploy").write_text(f"#!/bin/cat\n{SECRET}")
+    (private / "bin/deploy").chmod(0o755)
+    (site.work / "venv/bin").mkdir(parents=True)
+    (site.work / "venv/pyvenv.cfg").write_text(f"home = {private}/bin\n")
+    (site.work / "venv/bin/python").symlink_to("/bin/cat")
+    (site.work / "linked").symlink_to(private / "bin/deploy")
+    (site.work / "script").write_text(f"#!{private}/bin/deploy\n")
+    (site.work / "script").chmod(0o755)
+    for command in (["venv/bin/python", private / "notes"], ["./linked"], ["./script"]):
+        result = site.keylease("run", "--", *command)
+        assert result.returncode in (1, 127)
+        assert SECRET not in result.stdout
+
+
+def test_no_set_user_id_file_can_be_left_behind(site):
+    site.python(
+        "import contextlib, os\n"
+        "open('a', 'w').close(); os.chmod('a', 0o750)\n"
+        "with contextlib.suppress(PermissionError): os.chmod('a', 0o4755)\n"
+        "with contextlib.suppress(PermissionError): os.open('b', os.O_CREAT, 0o4755)",
+        "--write",
+        ".",
+    )
+    assert [(path.name, path.stat().st_mode & 0o7777) for path in site.work.iterdir()] == [("a", 0o750)]

@@ -1,0 +1,103 @@
+"""The engine on a thread of the test's own process, where a test can reach into it."""
+
+import asyncio
+import contextlib
+import socket
+import ssl
+import threading
+from concurrent.futures import Future
+
+import httpx
+
+from keylease import Principal
+from keylease.grants import Grant, new_context
+from proxy import trust
+from proxy.engine.server import Engine, run_loop
+from proxy.store.audit import search
+from proxy.store.database import Database
+from tests.support.raw import read_all, read_until
+
+ALICE = Principal("user", "alice")
+
+
+class Proxy(contextlib.ExitStack):
+    def __init__(self, config):
+        super().__init__()
+        self.config = config
+
+    def __enter__(self):
+        ready = Future()
+
+        async def main():
+            try:
+                self._loop, stopped = asyncio.get_running_loop(), asyncio.Event()
+                async with Engine.open(self.config) as self.engine:
+                    self.port = await self.engine.listen("127.0.0.1", 0)
+                    ready.set_result(stopped)
+                    await stopped.wait()
+            except Exception as error:
+                ready.set_exception(error)
+
+        thread = threading.Thread(target=run_loop, args=(main(),), daemon=True)
+        thread.start()
+        stopped = ready.result(30)
+        self.callback(thread.join, 10)
+        self.callback(self._loop.call_soon_threadsafe, stopped.set)
+        return self
+
+    def wait_for(self, coroutine):
+        return asyncio.run_coroutine_threadsafe(coroutine, self._loop).result(30)
+
+    def start_run(self, principal=ALICE, ttl=600, **grant):
+        grant = {"providers": ("api",), "constraints": {"merchant_id": "m_42"}} | grant
+        context = new_context(self.config, Grant(**grant), principal, ttl)
+        return context, self.wait_for(self.engine.runs.start(context))
+
+    def trust(self):
+        return ssl.create_default_context(cadata=trust.sandbox_bundle(self.config).decode())
+
+    def client(self, token=None, **options):
+        url = f"http://run:{token or self.token}@127.0.0.1:{self.port}"
+        settings = {"base_url": "https://api.test", "timeout": 30, "trust_env": False} | options
+        return self.enter_context(httpx.Client(proxy=url, verify=self.trust(), **settings))
+
+    def connect(self):
+        return self.enter_context(socket.create_connection(("127.0.0.1", self.port), 30))
+
+    def tunnel(self, target="api.test:443"):
+        connection = self.connect()
+        connection.sendall(
+            f"CONNECT {target} HTTP/1.1\r\nProxy-Authorization: Bearer {self.token}\r\n\r\n".encode()
+        )
+        assert read_until(connection, b"\r\n\r\n").startswith(b"HTTP/1.1 200")
+        return connection
+
+    def tls(self, name="api.test", target="api.test:443", alpn="http/1.1"):
+        context = self.trust()
+        context.set_alpn_protocols([alpn])
+        return self.enter_context(context.wrap_socket(self.tunnel(target), server_hostname=name))
+
+    def exchange(self, head, body=b"", **where):
+        """The bytes that come back for these, sent over TLS. The head's last lines are added."""
+        connection = self.tls(**where)
+        connection.sendall(head + b"\r\nConnection: close\r\n\r\n" + body)
+        return read_all(connection)
+
+    def ask(self, url):
+        """The bytes that come back for a GET of this URL, with no tunnel."""
+        connection = self.connect()
+        connection.sendall(
+            f"GET {url} HTTP/1.1\r\nProxy-Authorization: Bearer {self.token}\r\nConnection: close\r\n\r\n".encode()
+        )
+        return read_all(connection)
+
+    def records(self):
+        self.wait_for(self.engine.audit.flush())
+        with Database(self.config.state_dir) as database:
+            return list(search(database, {}, None, None))
+
+
+def code(response):
+    """The refusal's code, checked to be the same in header and body."""
+    assert response.json().get("error") == response.headers.get("Keylease-Error")
+    return response.headers.get("Keylease-Error")

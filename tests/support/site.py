@@ -1,0 +1,97 @@
+"""An operator's folder: a proxy.yaml, a secret, and the installed `keylease` command."""
+
+import contextlib
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import yaml
+
+from keylease import load_config
+from tests.support.proxy import Proxy
+
+ROOT = Path(__file__).parents[2]
+KEYLEASE = str(Path(sys.executable).with_name("keylease"))
+SECRET = "canary-7Qx+Zk/9fLw2=mVt8Rb"
+PLACEHOLDER = "keylease-placeholder-api"
+GRANT = ("--provider", "api", "--constraint", "merchant_id=m_42")
+SEARCH = {"match": "POST /search", "bind": [{"key": "merchant_id", "param": "filters.merchant_id"}]}
+
+
+class Site(contextlib.ExitStack):
+    def __init__(self, folder, pki, port):
+        super().__init__()
+        self.folder = folder
+        self.path = folder / "proxy.yaml"
+        self.work = folder / "work"
+        self.work.mkdir()
+        (folder / "token").write_text(SECRET + "\n")
+        (folder / "backend-ca.pem").write_bytes(pki.ca_file.read_bytes())
+        self.api = {
+            "domains": ["api.test"],
+            "env": ["API_TOKEN"],
+            "credential": {"type": "static", "value": {"file": "token"}},
+        }
+        self.config = {
+            "version": 1,
+            "state_dir": "state",
+            "upstream": {"ca_file": "backend-ca.pem", "hosts": {}},
+            "providers": {"api": self.api},
+        }
+        for host in ("api.test", "other.test", "open.test"):
+            self.pin(host, port)
+        self.env = {**os.environ, "KEYLEASE_CONFIG": str(self.path), "XDG_STATE_HOME": str(folder / "xdg")}
+        # What goes before `keylease`, to run it as another user.
+        self.prefix = []
+
+    def pin(self, host, port):
+        self.config["upstream"]["hosts"][host] = f"127.0.0.1:{port}"
+
+    def save(self):
+        text = yaml.safe_dump(self.config, sort_keys=False)
+        if not self.path.exists() or self.path.read_text() != text:
+            self.path.write_text(text)
+        return self.path
+
+    def command(self, *arguments):
+        self.save()
+        return [*self.prefix, KEYLEASE, *map(str, arguments)]
+
+    def keylease(self, *arguments, **options):
+        defaults = {"cwd": self.work, "env": self.env, "capture_output": True, "text": True, "timeout": 170}
+        if "input" not in options:
+            defaults["stdin"] = subprocess.DEVNULL
+        return subprocess.run(self.command(*arguments), **defaults | options)
+
+    def output(self, *arguments, **options):
+        result = self.keylease(*arguments, **options)
+        assert result.returncode == 0, (result.stdout, result.stderr)
+        return result.stdout
+
+    def sh(self, script, *flags, **options):
+        """What a shell script prints in a sandbox that has the provider `api`. It must succeed."""
+        return self.output("run", *GRANT, *flags, "--", "sh", "-ec", script, **options)
+
+    def python(self, source, *flags, **options):
+        """The same for the tests' own Python, with its packages."""
+        return self.output("run", *GRANT, *flags, "--", sys.executable, "-c", source, **options)
+
+    def start(self, *arguments, **options):
+        defaults = {"cwd": self.work, "env": self.env, "stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+        process = self.enter_context(
+            subprocess.Popen(self.command(*arguments), text=True, **defaults | options)
+        )
+        self.callback(process.kill)
+        return process
+
+    def audit(self, *filters):
+        return [json.loads(line) for line in self.output("audit", "--json", *filters).splitlines()]
+
+    def serve(self, start_run=True):
+        """The engine, in this process, listening as a sidecar does."""
+        proxy = self.enter_context(Proxy(load_config(self.save())))
+        if start_run:
+            proxy.context, proxy.token = proxy.start_run()
+        return proxy

@@ -1,0 +1,31 @@
+"""Running keylease as an ordinary user, when the tests run as root."""
+
+import os
+import shlex
+import sys
+from pathlib import Path
+
+from tests.support.site import ROOT
+
+NOBODY = 65534
+
+
+def become_ordinary(site):
+    """In a private mount namespace, root's closed folders above Python and the site are opened up."""
+    if os.getuid() != 0:
+        return
+    site.save()
+    for path in (site.folder, *site.folder.rglob("*")):
+        os.chown(path, NOBODY, NOBODY, follow_symlinks=False)
+    needed = [Path(sys.base_prefix), Path(sys.prefix), ROOT, site.folder]
+    closed = {parent for path in needed for parent in path.parents if not parent.stat().st_mode & 1}
+    closed = [folder for folder in closed if closed.isdisjoint(folder.parents)]
+    kept = [(fd, shlex.quote(str(p))) for fd, p in enumerate(needed, 3) if any(map(p.is_relative_to, closed))]
+    steps = [f"exec {fd}<{path}" for fd, path in kept]
+    steps += [f"mount -t tmpfs -o mode=755 tmpfs {shlex.quote(str(folder))}" for folder in closed]
+    steps += [
+        f"mkdir -p {path}; mount --no-canonicalize --bind /proc/self/fd/{fd} {path}" for fd, path in kept
+    ]
+    steps += ['cd "$PWD"', f'exec setpriv --reuid {NOBODY} --regid {NOBODY} --clear-groups "$@"']
+    site.prefix = ["unshare", "--mount", "sh", "-ec", "\n".join(steps), "sh"]
+    site.env |= {"HOME": str(site.folder), "PATH": "/usr/bin:/bin"}
