@@ -1,5 +1,6 @@
 """Enforcing a route on a request: pins go in, and anything that could displace one is refused."""
 
+import re
 from collections.abc import Sequence
 from urllib.parse import quote
 
@@ -109,6 +110,8 @@ def _enforce_body(route: Route, request: Request, pins: Sequence[Pin], limits: L
         text = _enforce_pairs(route, request.method, "form", _form_source(body, declared), pins, limits)
         if declared.codec != "utf-8" and not all(pin.value.isascii() for pin in pins):
             raise ambiguous("The pinned value is not ASCII, and the form is not UTF-8.", "Send UTF-8.")
+        # A server that tries JSON first, with a streaming decoder, would stop content at `[]` or `null`.
+        text = re.sub(r"\A(?:\s|\[|n(?=ull))", lambda first: f"%{ord(first[0]):02X}", text)
         send_plain(request, text.encode("latin-1"))
     elif body:
         _inspect(route, request.method, declared, body, pins, limits)
@@ -141,8 +144,9 @@ def _enforce_json(route: Route, method: str, text: str, pins: Sequence[Pin], lim
     document = json_text.parse(text, limits.max_depth)
     for pin in _in("body", pins):
         text = pin_json(text, pin)
-    channels.check_method_override(method, channels.json_fields(document))
-    channels.check_channel("body", channels.json_fields(document), pins)
+    fields = channels.json_fields(document)
+    channels.check_method_override(method, fields)
+    channels.check_channel("body", fields, pins)
     only.check_json(route, document)
     return text
 

@@ -4,7 +4,9 @@ Rails, Laravel, Spring, Go's FormValue and PHP's $_REQUEST merge the query, the 
 of parameters, and they disagree on which source wins.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+import re
+from collections import Counter
+from collections.abc import Sequence
 from typing import Any
 
 from keylease.errors import ambiguous, shown
@@ -14,7 +16,9 @@ from keylease.policy.names import fold, parts, reaches
 from keylease.policy.pins import Pin
 from keylease.policy.request import Request, plain_text
 
-Fields = Iterable[tuple[str, str | None]]
+Fields = Sequence[tuple[str, str | None]]
+
+_PLAIN_NAME = re.compile(r"[A-Za-z0-9]+(?:[_-][A-Za-z0-9]+)*")
 
 # A parameter may share its name with one of these headers and mean no harm.
 _STANDARD_HEADERS = frozenset(
@@ -24,27 +28,22 @@ _STANDARD_HEADERS = frozenset(
 
 
 def check_channel(channel: str, fields: Fields, pins: Sequence[Pin]) -> None:
-    """Refuses a field that could stand in for a pinned value, unless it is that very value."""
-    if not pins:
-        return
+    """Refuses a field that could stand in for a pinned value, unless it plainly repeats that value."""
     here = [pin.binding for pin in pins if pin.binding.channel == channel]
-    pinned_here = {b.path[0] if channel == "body" else b.param for b in here}
-    if channel == "header":
-        pinned_here = {binding.param.lower() for binding in here}
-    # A parent pinned in this channel too keeps its pinned child whichever source wins.
-    covered = {(binding.key, binding.folded) for binding in here}
-    for name, value in fields:
-        if name in pinned_here:
-            continue
-        for pin in pins:
-            path, key = pin.binding.folded, fold(pin.binding.key)
-            # Rails merges at the top level: `?filters[x]=1` replaces the body's whole `filters`.
-            guarded = {path, path[:1], (key,)}
-            if (pin.binding.key, path) in covered:
-                guarded -= {path, path[:1]}
-            if any(reaches(name, each) for each in guarded) and not (
-                value == pin.value and "".join(parts(name)) in ("".join(path), key)
-            ):
+    own = {
+        b.path[0] if channel == "body" else b.param.lower() if channel == "header" else b.param for b in here
+    }
+    for pin in pins:
+        path, key = pin.binding.folded, fold(pin.binding.key)
+        # Rails merges at the top level: `?filters[x]=1` replaces the body's whole `filters`.
+        guarded = {path, path[:1], (key,)}
+        if channel != "header" and any((b.key, b.folded) == (pin.binding.key, path) for b in here):
+            guarded -= {path, path[:1]}  # pinned in this channel too, where its siblings were checked
+        found = [(name, value) for name, value in fields if any(reaches(name, each) for each in guarded)]
+        spellings = Counter(fold(name) for name, _ in found)
+        for name, value in found:
+            is_same_name = _PLAIN_NAME.fullmatch(name) and (fold(name),) in (path, (key,))
+            if name not in own and not (is_same_name and value == pin.value and spellings[fold(name)] == 1):
                 raise ambiguous(
                     f"Some servers would read {shown(name)} in the {channel} in place of the pinned "
                     f"{pin.binding.param}.",
@@ -52,15 +51,16 @@ def check_channel(channel: str, fields: Fields, pins: Sequence[Pin]) -> None:
                 )
 
 
-def pair_fields(given: list[pairs.Pair]) -> list[tuple[str, str | None]]:
+def pair_fields(given: list[pairs.Pair]) -> Fields:
     return [(pair.name, pair.value) for pair in (*given, *pairs.after_semicolons(given)) if pair.raw]
 
 
-def json_fields(document: Any) -> Iterator[tuple[str, str | None]]:
+def json_fields(document: Any) -> Fields:
     """The top-level members of an object, or of each object in a batch."""
-    for item in document if isinstance(document, list) else [document]:
-        if isinstance(item, dict):
-            yield from ((key, scalar_text(value)) for key, value in item.items())
+    objects = (
+        item for item in (document if isinstance(document, list) else [document]) if isinstance(item, dict)
+    )
+    return list(dict.fromkeys((key, scalar_text(value)) for item in objects for key, value in item.items()))
 
 
 def header_fields(request: Request) -> Fields:

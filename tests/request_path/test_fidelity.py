@@ -23,7 +23,7 @@ def test_request_and_response_pass_byte_for_byte(site, raw):
         b"PATCH /a//b/../%2f%7E;v=1/\xc3\xa9?x=1&x=%zz+&&y[]? HTTP/1.1\r\nhOsT: api.test\r\nX-Twice: 1\r\n"
         b"Cookie: theme=dark\r\nx-twice: 2\r\nX-Empty: \r\nX-Latin: \xe9\r\nAccept-Encoding: GZIP,br"
     )
-    reply = b"HTTP/1.1 299 Odd Reason\r\nlink: <a>\r\nLINK: <b>\r\nX-Latin: \xe9\r\ncontent-length: 3\r\n\r\n\x00\xff\n"
+    reply = b"HTTP/1.1 299 Odd Reason\r\nlink: <a>\r\nLINK: <\xe9>\r\ncontent-length: 3\r\n\r\n\x00\xff\n"
     raw.reply(reply)
     assert site.serve().exchange(head) == reply
     assert raw.received == [

@@ -32,7 +32,8 @@ def chunked(pieces, *headers):
 
 
 def test_echo_in_status_line_header_body_and_trailer_shows_the_placeholder(site, raw):
-    template = "HTTP/1.1 401 bad {0}\r\nX-Echo: {0}\r\nTransfer-Encoding: chunked\r\n\r\n{1:x}\r\n{0}\r\n0\r\nX-Late: {0}\r\n\r\n"
+    template = "HTTP/1.1 401 bad {0}\r\nX-Echo: {0}\r\nTransfer-Encoding: chunked\r\n\r\n"
+    template += "{1:x}\r\n{0}\r\n0\r\nX-Late: {0}\r\n\r\n"
     raw.reply(template.format(SECRET, len(SECRET)).encode())
     assert site.serve().exchange(GET).decode() == template.format(PLACEHOLDER, len(PLACEHOLDER))
 

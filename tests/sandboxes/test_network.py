@@ -127,6 +127,7 @@ def test_host_unix_socket_is_out_of_reach_even_when_made_after_the_start(site, m
 
 def test_allowing_unix_sockets_still_hides_the_hosts(site, monkeypatch):
     listen_in(site, monkeypatch)
-    own = "s = socket.create_server('/tmp/s', family=socket.AF_UNIX); socket.socket(socket.AF_UNIX).connect('/tmp/s')"
+    own = "s = socket.create_server('/tmp/s', family=socket.AF_UNIX)\n"
+    own += "socket.socket(socket.AF_UNIX).connect('/tmp/s')"
     out = site.python(CONNECT + own, "--unix-sockets", "--write", ".", input="\n")
     assert out.split() == ["ready"] + ["blocked"] * 4 + ["reached"]

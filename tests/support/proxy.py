@@ -86,9 +86,8 @@ class Proxy(contextlib.ExitStack):
     def ask(self, url):
         """The bytes that come back for a GET of this URL, with no tunnel."""
         connection = self.connect()
-        connection.sendall(
-            f"GET {url} HTTP/1.1\r\nProxy-Authorization: Bearer {self.token}\r\nConnection: close\r\n\r\n".encode()
-        )
+        head = f"GET {url} HTTP/1.1\r\nProxy-Authorization: Bearer {self.token}\r\nConnection: close"
+        connection.sendall(f"{head}\r\n\r\n".encode())
         return read_all(connection)
 
     def records(self):

@@ -1,0 +1,68 @@
+import base64
+
+from hypothesis import given
+from hypothesis import strategies as st
+
+from keylease import Secret
+from keylease.policy.codings import CODINGS, Decoder, encoder
+from keylease.policy.scrubbing import Scrubber, StreamScrubber
+
+
+def pieces_of(data, cuts):
+    edges = sorted({0, len(data), *(cut % (len(data) + 1) for cut in cuts)})
+    return [data[start:end] for start, end in zip(edges, edges[1:], strict=False)]
+
+
+cuts = st.lists(st.integers(0, 999), max_size=12)
+
+
+@given(
+    st.text("ab/", min_size=2, max_size=9),
+    st.lists(st.text("ab/ ", max_size=5), max_size=5),
+    cuts,
+    st.booleans(),
+)
+def test_chunking_never_changes_the_result(secret, around, cuts, same_length):
+    scrubber, data = Scrubber([(Secret(secret), "X")]), secret.join(around).encode()
+    stream = StreamScrubber(scrubber, same_length=same_length)
+    result = b"".join(map(stream.feed, pieces_of(data, cuts))) + stream.end()
+    assert secret.encode() not in result
+    assert result == scrubber.scrub(data, same_length=same_length)
+    assert not same_length or len(result) == len(data)
+
+
+@given(
+    st.binary(max_size=9),
+    st.binary(max_size=9),
+    st.sampled_from([base64.b64encode, base64.urlsafe_b64encode]),
+)
+def test_base64_is_caught_at_any_alignment(before, after, encode):
+    secret = "sk-???>>>live-0123456789"
+    encoded = encode(before + secret.encode() + after)
+    scrubbed = Scrubber([(Secret(secret), "-" * len(secret))]).scrub(encoded)
+    assert b"live-01234" not in base64.urlsafe_b64decode(scrubbed)
+
+
+def test_only_a_possible_start_is_held_back():
+    stream = StreamScrubber(Scrubber([(Secret("secret-value"), "X")]))
+    assert [stream.feed(piece) for piece in (b"one\n", b"two sec", b"ond", b" secret-value")] == [
+        b"one\n",
+        b"two ",
+        b"second",
+        b" X",
+    ]
+
+
+@given(
+    st.sampled_from(sorted(CODINGS)),
+    st.lists(st.binary(min_size=1, max_size=30), max_size=4),
+    st.sampled_from([1, 40_000]),
+    cuts,
+)
+def test_codings_survive_any_chunking_and_flush_each_piece(coding, pieces, repeat, cuts):
+    packer, unpacker = encoder(coding), Decoder(coding)
+    for piece in pieces:
+        packed = pieces_of(packer.feed(piece * repeat), cuts)
+        assert b"".join(out for part in packed for out in unpacker.feed(part)) == piece * repeat
+    assert list(unpacker.feed(packer.end())) == []
+    unpacker.end()
