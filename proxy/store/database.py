@@ -25,10 +25,12 @@ class Database:
 
     def __enter__(self) -> Self:
         try:
-            if not self._path.exists():
-                state.create(self._path, b"")  # for its mode, which SQLite copies to the files beside it
+            lock_path = self._path.with_suffix(".lock")
+            for path in (self._path, lock_path):
+                if not path.exists():
+                    state.create(path, b"")  # for its mode, which SQLite copies to the files beside it
             # Runs that start together take turns: two can't switch a new file to WAL at once.
-            with self._path.with_suffix(".lock").open("ab") as lock:
+            with lock_path.open("rb") as lock:
                 fcntl.flock(lock, fcntl.LOCK_EX)
                 self._migrate()
         except OSError as error:

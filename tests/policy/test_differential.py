@@ -1,4 +1,4 @@
-"""Hostile requests go through the policy. Whatever passes is sent to real servers, which say what they read."""
+"""Hostile requests go through the policy. What passes goes to real servers, which say what they read."""
 
 import contextlib
 import http.client

@@ -30,7 +30,29 @@ def test_pattern_is_normalised(written, name, port):
 
 @pytest.mark.parametrize(
     "written",
-    ["*", "*.", "a.*.com", "*a.com", "a..com", "a.com..", "a.com:0", "a.com:65536", "a.com:x", "a.com/v1", "https://a.com/v1", "u@a.com", "a%2e.com", "127.0.0.1", "2130706433", "0x7f.1", "[::1]", "::1", "localhost", "a.localhost", "keylease.internal"],
+    [
+        "*",
+        "*.",
+        "a.*.com",
+        "*a.com",
+        "a..com",
+        "a.com..",
+        "a.com:0",
+        "a.com:65536",
+        "a.com:x",
+        "a.com/v1",
+        "https://a.com/v1",
+        "u@a.com",
+        "a%2e.com",
+        "127.0.0.1",
+        "2130706433",
+        "0x7f.1",
+        "[::1]",
+        "::1",
+        "localhost",
+        "a.localhost",
+        "keylease.internal",
+    ],
 )
 def test_what_is_not_a_host_pattern(written):
     with pytest.raises(ValueError, match=r"."):
@@ -68,7 +90,34 @@ def test_any_text_is_refused_or_becomes_a_stable_ascii_name(text):
 # These addresses are only classified. None is ever dialled.
 @pytest.mark.parametrize(
     "address",
-    ["127.0.0.1", "0.0.0.0", "10.1.2.3", "172.16.0.1", "192.168.0.1", "169.254.169.254", "100.100.100.200", "192.0.0.192", "168.63.129.16", "224.0.0.1", "255.255.255.255", "::", "::1", "fe80::1", "fe80::1%eth0", "fc00::1", "fd00:ec2::254", "fec0::1", "ff02::1", "::ffff:127.0.0.1", "::127.0.0.1", "::ffff:0:10.0.0.1", "64:ff9b::a9fe:a9fe", "64:ff9b:1::a00:1", "2002:7f00:1::", "2001:0:808:808::80ff:fffe"],
+    [
+        "127.0.0.1",
+        "0.0.0.0",
+        "10.1.2.3",
+        "172.16.0.1",
+        "192.168.0.1",
+        "169.254.169.254",
+        "100.100.100.200",
+        "192.0.0.192",
+        "168.63.129.16",
+        "224.0.0.1",
+        "255.255.255.255",
+        "::",
+        "::1",
+        "fe80::1",
+        "fe80::1%eth0",
+        "fc00::1",
+        "fd00:ec2::254",
+        "fec0::1",
+        "ff02::1",
+        "::ffff:127.0.0.1",
+        "::127.0.0.1",
+        "::ffff:0:10.0.0.1",
+        "64:ff9b::a9fe:a9fe",
+        "64:ff9b:1::a00:1",
+        "2002:7f00:1::",
+        "2001:0:808:808::80ff:fffe",
+    ],
 )
 def test_internal_address_is_forbidden(address):
     assert not is_allowed(address)

@@ -32,7 +32,8 @@ def test_empty_body_gains_its_content_type():
 
 
 def test_rewriting_changes_no_other_byte():
-    template = ' {"z": 10.10, "big": 1234567890123456789012345,\r\n\t"é": "\\u00e9😀\\ud800", "filters": {"a": 1E+400%s } }\n'
+    template = ' {"z": 10.10, "big": 1234567890123456789012345,\r\n'
+    template += '\t"é": "\\u00e9😀\\ud800", "filters": {"a": 1E+400%s } }\n'
     assert out(NESTED, template % "") == template % ',"merchant_id":"m_42"'
     assert out(NESTED, '{"n":%s}' % ("9" * 9000)).startswith('{"n":' + "9" * 9000)
 

@@ -38,7 +38,27 @@ def test_constraint_is_written_as_data():
 
 @pytest.mark.parametrize(
     "query",
-    ["merchant=m_42&merchant=m_7", "merchant=m_42&merchant=m_42", "Merchant=m_7", "merchant[]=m_7", "merchant%5B$ne%5D=x", "[merchant]=m_7", "merchant]=m_7", "+merchant=m_7", "merchant%00x=m_7", "_merchant=on", "!merchant=m_7", "merchant.id=m_7", "merchant(1i)=7", "merchant__in=m_7", "a=1;merchant=m_7", "%256derchant=m_7", "%u006derchant=m_7", "?merchant=m_7", "merchant_id=m_7"],
+    [
+        "merchant=m_42&merchant=m_7",
+        "merchant=m_42&merchant=m_42",
+        "Merchant=m_7",
+        "merchant[]=m_7",
+        "merchant%5B$ne%5D=x",
+        "[merchant]=m_7",
+        "merchant]=m_7",
+        "+merchant=m_7",
+        "merchant%00x=m_7",
+        "_merchant=on",
+        "!merchant=m_7",
+        "merchant.id=m_7",
+        "merchant(1i)=7",
+        "merchant__in=m_7",
+        "a=1;merchant=m_7",
+        "%256derchant=m_7",
+        "%u006derchant=m_7",
+        "?merchant=m_7",
+        "merchant_id=m_7",
+    ],
 )
 def test_other_spellings_are_refused(query):
     assert verdict(QUERY, f"GET /?{query}") == "request_ambiguous"

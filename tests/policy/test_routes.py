@@ -49,7 +49,28 @@ def test_empty_route_list_allows_nothing():
 
 @pytest.mark.parametrize(
     "tail",
-    [r"../m_7", r"%2e%2e/m_7", r".%2E/m_7", r"..%2fm_7", r"%252e%252e/m_7", r"..;/m_7", r"..%3B/m_7", r"..\m_7", r"..%5cm_7", r"..%20/m_7", r"./x", r"a/..", r"%c0%ae%c0%ae/m_7", r"%ef%bc%8e%ef%bc%8e/m_7", r"a%00", r"a%0d%0a", r"%zz", r"%u002e", r"x;id=m_7", r"x%3Bmerchant_id=m_7"],
+    [
+        r"../m_7",
+        r"%2e%2e/m_7",
+        r".%2E/m_7",
+        r"..%2fm_7",
+        r"%252e%252e/m_7",
+        r"..;/m_7",
+        r"..%3B/m_7",
+        r"..\m_7",
+        r"..%5cm_7",
+        r"..%20/m_7",
+        r"./x",
+        r"a/..",
+        r"%c0%ae%c0%ae/m_7",
+        r"%ef%bc%8e%ef%bc%8e/m_7",
+        r"a%00",
+        r"a%0d%0a",
+        r"%zz",
+        r"%u002e",
+        r"x;id=m_7",
+        r"x%3Bmerchant_id=m_7",
+    ],
 )
 def test_path_tricks_are_refused(tail):
     assert verdict(ROUTES, f"GET /merchants/m_42/{tail}") == "request_ambiguous"
@@ -67,11 +88,25 @@ def test_another_value_in_the_path_is_refused(segment):
     [
         *(
             f"GET /{path}"
-            for path in [r"Payouts", r"payouts/", r"payouts.json", r"payouts;x", r"payouts%20", r"/payouts", r"payouts%3F"]
+            for path in [
+                r"Payouts",
+                r"payouts/",
+                r"payouts.json",
+                r"payouts;x",
+                r"payouts%20",
+                r"/payouts",
+                r"payouts%3F",
+            ]
         ),
         *(
             f"GET /{path}"
-            for path in [r"merchants%2Fm_7", r"MERCHANTS/m_7", r"merchants//m_7", r"merchants\m_7", r"%256derchants/m_7"]
+            for path in [
+                r"merchants%2Fm_7",
+                r"MERCHANTS/m_7",
+                r"merchants//m_7",
+                r"merchants\m_7",
+                r"%256derchants/m_7",
+            ]
         ),
         "HEAD /payouts",
     ],

@@ -1,4 +1,5 @@
 import base64
+from itertools import pairwise
 
 from hypothesis import given
 from hypothesis import strategies as st
@@ -10,7 +11,7 @@ from keylease.policy.scrubbing import Scrubber, StreamScrubber
 
 def pieces_of(data, cuts):
     edges = sorted({0, len(data), *(cut % (len(data) + 1) for cut in cuts)})
-    return [data[start:end] for start, end in zip(edges, edges[1:], strict=False)]
+    return [data[start:end] for start, end in pairwise(edges)]
 
 
 cuts = st.lists(st.integers(0, 999), max_size=12)

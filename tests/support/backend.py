@@ -30,7 +30,7 @@ class Backend:
         config.bind, config.insecure_bind = f"fd://{secure.detach()}", f"fd://{plain.detach()}"
         config.certfile = config.keyfile = str(pki.server_file)
         config.errorlog, config.graceful_timeout, config.keep_alive_timeout = None, 0, 60
-        config.h11_max_incomplete_size = 2**20
+        config.h11_max_incomplete_size, config.websocket_max_message_size = 2**20, 2**27
         self._stopped = threading.Event()
         self.reset()
 

@@ -1,0 +1,168 @@
+import json
+import os
+import shutil
+import signal
+import subprocess
+import tarfile
+
+import pexpect
+import pytest
+
+from tests.support import engines
+from tests.support.processes import running_with
+from tests.support.raw import eventually
+from tests.support.site import GRANT, ROOT, SEARCH, SECRET
+from tests.support.users import become_ordinary
+
+pytestmark = pytest.mark.slow
+
+BUSYBOX, BARE = "localhost/busybox:test", "localhost/bare:test"
+
+
+@pytest.fixture(scope="module")
+def archives(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("images")
+    (folder / "root/bin").mkdir(parents=True)
+    (folder / "root/tmp").mkdir()
+    shutil.copy("/bin/busybox", folder / "root/bin")
+    for applet in set(subprocess.check_output(["/bin/busybox", "--list"], text=True).split()) - {"busybox"}:
+        (folder / "root/bin" / applet).symlink_to("busybox")
+    build = ["go", "build", "-o", folder / "search", ROOT / "tests/clients/programs/search.go"]
+    subprocess.run(build, env=os.environ | {"CGO_ENABLED": "0"}, check=True)
+    for archive, source, name in (("busybox.tar", "root", "."), ("bare.tar", "search", "search")):
+        with tarfile.open(folder / archive, "w") as tar:
+            tar.add(folder / source, name)
+    return folder
+
+
+@pytest.fixture(scope="module", params=["docker", "podman"])
+def running_engine(request, archives):
+    with engines.started(request.param) as engine:
+        engine("import", "--change", "ENV PYTHONPATH=/app", archives / "busybox.tar", BUSYBOX)
+        # One static binary: no shell, no libc, no /etc.
+        engine(
+            "import",
+            "--change",
+            'ENTRYPOINT ["/search"]',
+            "--change",
+            "USER 1234",
+            archives / "bare.tar",
+            BARE,
+        )
+        yield engine
+
+
+@pytest.fixture
+def engine(running_engine, site):
+    (site.folder / "tmp").mkdir()
+    site.env |= {**running_engine.env, "TMPDIR": str(site.folder / "tmp")}
+    yield running_engine
+    eventually(lambda: not running_engine.containers() and not list((site.folder / "tmp").glob("keylease-*")))
+
+
+def in_busybox(engine, script, *flags):
+    return ["run", *GRANT, "--engine", engine.name, "--image", BUSYBOX, *flags, "--", "sh", "-ec", script]
+
+
+def test_image_with_no_shell_keeps_its_entrypoint_and_makes_a_pinned_call(site, backend, engine):
+    site.api["routes"] = [SEARCH]
+    site.config["plugins"] = {
+        "bare": {"image": BARE, "container": {"engine": engine.name}, "providers": ["api"]}
+    }
+    assert json.loads(site.output("run", "--plugin", "bare", "--constraint", "merchant_id=m_42")) == {
+        "ok": True
+    }
+    assert engine.containers() == []
+    assert backend.only.headers["authorization"] == f"Bearer {SECRET}"
+    assert json.loads(backend.only.body) == {"filters": {"merchant_id": "m_42"}}
+
+
+def test_container_has_no_other_way_out_and_no_privilege(site, backend, engine):
+    site.env |= {"https_proxy": "http://u:canary@proxy.test", "HOST_SECRET": "canary"}
+    script = (
+        "tail -n +3 /proc/net/dev | cut -d: -f1; tail -n +2 /proc/net/route\n"
+        "grep -E '^(Cap|NoNewPrivs)' /proc/self/status | cut -f2\n"
+        f"for try in 'wget -qO- http://other.test/' 'wget -qO- http://127.0.0.1:{backend.plain_port}/' 'unshare -U true' "
+        "'ls /proc/1/root/' 'cat /proc/1/environ' 'chmod u+s /tmp' 'ip addr add 127.9.9.9 dev lo'; do $try && echo \"$try\"; done\n"
+        "kill -KILL 1; env | grep -iE 'canary|proxy|PYTHONPATH'"
+    )
+    assert site.output(*in_busybox(engine, script)).split() == [
+        "lo",
+        *["0" * 16] * 5,
+        "1",
+        "PYTHONPATH=/app:/run/keylease/python",
+    ]
+    assert [record["reason"] for record in site.audit()] == ["host_not_allowed"]
+    assert backend.seen == []
+
+
+@pytest.mark.parametrize("flag", ["--read", "--write"])
+def test_secrets_are_hidden_in_shared_folders(site, engine, flag):
+    odd = site.work / 'a,readonly=false "b"'
+    odd.mkdir()
+    (odd / ".env").write_text(SECRET)
+    (odd / "data").write_text("shared\n")
+    (odd / "link").symlink_to("data")
+    script = f"cd {site.folder}; cat work/a*/link; grep -rhE 'canary|PRIVATE|state_dir' work token state proxy.yaml || true; touch work/new || true"
+    assert site.output(*in_busybox(engine, script, flag, site.folder)) == "shared\n"
+    assert (site.work / "new").exists() == (flag == "--write")
+
+
+def test_streams_and_status(site, engine):
+    result = site.keylease(*in_busybox(engine, "cat; echo problem >&2; exit 3"), input="data")
+    assert (result.returncode, result.stdout) == (3, "data")
+    assert result.stderr.endswith("problem\n")  # the engine may warn first
+    missing = site.keylease("run", "--engine", engine.name, "--image", BUSYBOX, "no-such-command")
+    assert missing.returncode == 127
+
+
+def test_limits_and_user_are_applied_and_sigterm_arrives(site, engine):
+    flags = ("--memory", "64MiB", "--cpus", "0.5", "--pids", "32", "--user", "7:7")
+    process = site.start(*in_busybox(engine, "id -u; exec sleep 60", *flags))
+    assert process.stdout.readline() == "7\n"
+    [host] = [
+        each["HostConfig"]
+        for each in json.loads(engine("inspect", *engine.containers()))
+        if "holder" not in each["Name"]
+    ]
+    assert (host["Memory"], host["NanoCpus"], host["PidsLimit"]) == (64 * 2**20, 5 * 10**8, 32)
+    process.terminate()
+    assert process.wait(30) == 128 + signal.SIGTERM
+
+
+def test_terminal_and_ctrl_c(site, engine):
+    program, *rest = site.command(*in_busybox(engine, "tty; exec sleep 60"))
+    with pexpect.spawn(program, rest, env=site.env, cwd=site.work, timeout=30) as terminal:
+        terminal.expect("/dev/pts/")
+        terminal.sendintr()
+        terminal.expect(pexpect.EOF)
+        assert terminal.wait() == 130
+
+
+def test_container_is_removed_when_keylease_is_killed(site, engine):
+    process = site.start(*in_busybox(engine, "trap '' TERM; echo ready; sleep 61.2345"))
+    process.stdout.readline()
+    assert len(engine.containers()) == 2
+    process.kill()
+    eventually(lambda: not engine.containers() and not running_with("61.2345"))
+
+
+def test_unknown_runtime_is_refused(site, engine):
+    result = site.keylease(*in_busybox(engine, "echo ran", "--runtime", "no-such-runtime"))
+    assert (result.returncode, result.stdout) == (125, "")
+
+
+@pytest.mark.parametrize("running_engine", ["docker"], indirect=True)
+def test_gvisor(site, backend, engine):
+    site.output("run", *GRANT, "--image", BARE, "--runtime", "runsc")
+    assert backend.only.headers["authorization"] == f"Bearer {SECRET}"
+    assert "gVisor" in site.output(*in_busybox(engine, "dmesg", "--runtime", "runsc"))
+
+
+@pytest.mark.parametrize("running_engine", ["docker"], indirect=True)
+def test_ordinary_user_who_may_use_docker(site, backend, engine):
+    os.link(engine.env["DOCKER_HOST"].removeprefix("unix://"), site.folder / "docker")
+    become_ordinary(site)
+    site.env |= {"DOCKER_HOST": f"unix://{site.folder}/docker", "DOCKER_CONFIG": str(site.folder)}
+    site.output("run", *GRANT, "--image", BARE)
+    assert backend.only.headers["authorization"] == f"Bearer {SECRET}"

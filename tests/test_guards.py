@@ -1,0 +1,143 @@
+"""Each invariant has a test that fails when its guard is removed. This removes each guard, to prove it."""
+
+import os
+import shutil
+import subprocess
+import sys
+
+import pytest
+
+from tests.support.site import ROOT
+
+pytestmark = pytest.mark.slow
+
+# What is guarded: the file, the guard's text, what replaces it, and the test that must then fail.
+GUARDS = {
+    "1 no credential in a sandbox's files": (
+        "proxy/launch.py",
+        "hidden=hidden_paths(config, launch.config_path)",
+        "hidden=()",
+        "sandboxes/test_files.py::test_secrets_are_hidden_in_a_folder_too_large_to_rebuild",
+    ),
+    "1 no credential in a response": (
+        "addons/pipeline.py",
+        "call.scrubber = services.leases.scrubber(run.run_id, name)",
+        "pass",
+        "cli/test_audit.py::test_credential_is_in_no_sandbox_log_store_or_command_line",
+    ),
+    "1 no credential in a log or record": (
+        "addons/refuse.py",
+        "isinstance(error, KeyleaseError)",
+        "True",
+        "request_path/test_failure.py::test_exception_in_any_step_is_a_refusal[mint]",
+    ),
+    "2 no way out through a Unix socket": (
+        "sandbox/bubblewrap.py",
+        '"--seccomp", syscall_filter, ',
+        "",
+        "sandboxes/test_network.py::test_host_unix_socket_is_out_of_reach_even_when_made_after_the_start",
+    ),
+    "2 what is not declared is refused": (
+        "keylease/policy/destinations.py",
+        "if owner is None:",
+        "if False:",
+        "sandboxes/test_network.py::test_undeclared_destination_is_refused_in_words[https://other.test/]",
+    ),
+    "3 only a signed context": (
+        "keylease/context.py",
+        'options={"require"',
+        'options={"verify_signature": False, "require"',
+        "request_path/test_context.py::test_forged_context_is_refused",
+    ),
+    "3 only a live run": (
+        "addons/context.py",
+        "if not await services.runs.is_live(context.run_id):",
+        "if False:",
+        "request_path/test_context.py::test_ended_run_loses_its_open_connection",
+    ),
+    "3 only the host that was dialled": (
+        "keylease/policy/destinations.py",
+        "if endpoint != first[1]:",
+        "if False:",
+        "request_path/test_destination.py::test_http2_authority_must_agree",
+    ),
+    "3 only over verified TLS": (
+        "proxy/engine/tls.py",
+        "SSL.VERIFY_PEER",
+        "SSL.VERIFY_NONE",
+        "request_path/test_destination.py::test_certificate_for_another_name_gets_no_request",
+    ),
+    "4 nothing minted early": (
+        "addons/pipeline.py",
+        "        if match:\n",
+        "        await services.leases.get(run, name, provider, granted)\n        if match:\n",
+        "request_path/test_credentials.py::test_nothing_is_minted_for_a_refused_request",
+    ),
+    "4 no lease shared": (
+        "providers/leases.py",
+        "self._runs.setdefault(context.run_id, {})",
+        'self._runs.setdefault("", {})',
+        "request_path/test_credentials.py::test_lease_never_serves_another_run",
+    ),
+    "5 no other value": (
+        "keylease/policy/json_pins.py",
+        "!= [pin.value]:",
+        "is None:",
+        "policy/test_json_bindings.py::test_different_value_is_refused_or_overwritten",
+    ),
+    "5 no second reading": (
+        "keylease/policy/json_text.py",
+        "if len(result) < len(pairs):",
+        "if False:",
+        "policy/test_json_bindings.py::test_body_with_a_second_reading_is_refused",
+    ),
+    "6 an exception is a refusal": (
+        "addons/pipeline.py",
+        "await refuse.refuse(self.services, call, error)",
+        "call.is_cleared = True",
+        "request_path/test_failure.py::test_exception_in_any_step_is_a_refusal[enforce]",
+    ),
+    "7 the record is stored first": (
+        "proxy/store/audit.py",
+        "        self._wake()\n        await stored\n",
+        "",
+        "cli/test_audit.py::test_request_that_carried_a_credential_has_its_record_after_kill_9",
+    ),
+    "7 a refusal is recorded": (
+        "addons/refuse.py",
+        "await services.audit.write(call.record)",
+        "pass",
+        "cli/test_audit.py::test_each_decision_leaves_one_record",
+    ),
+}
+
+
+def run_in_a_copy(folder, tests, edit=None):
+    ignored = shutil.ignore_patterns(".venv", ".git", ".*_cache")
+    shutil.copytree(ROOT, folder / "copy", ignore=ignored)
+    if edit:
+        path, guard, replacement = folder / "copy" / edit[0], *edit[1:]
+        assert path.read_text().count(guard) == 1
+        path.write_text(path.read_text().replace(guard, replacement))
+    command = [
+        sys.executable,
+        "-m",
+        "pytest",
+        "-qx",
+        f"--basetemp={folder}/t",
+        *(f"tests/{t}" for t in tests),
+    ]
+    env = os.environ | {"PYTHONPATH": str(folder / "copy")}
+    return subprocess.run(command, cwd=folder / "copy", env=env, capture_output=True, text=True)
+
+
+@pytest.mark.parametrize("guard", GUARDS)
+def test_removing_a_guard_fails_its_test(tmp_path, guard):
+    *edit, test = GUARDS[guard]
+    result = run_in_a_copy(tmp_path, [test], edit)
+    assert f"FAILED tests/{test}" in result.stdout, result.stdout
+
+
+def test_the_same_tests_pass_in_an_untouched_copy(tmp_path):
+    result = run_in_a_copy(tmp_path, [guard[3] for guard in GUARDS.values()])
+    assert result.returncode == 0, result.stdout
