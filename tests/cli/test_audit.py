@@ -102,7 +102,10 @@ def test_credential_is_in_no_sandbox_log_store_or_command_line(site, raw):
     raw.script = echo
     site.api["credential"]["value"] = {"env": "REAL_TOKEN"}
     site.env["REAL_TOKEN"] = SECRET
-    script = "curl -s https://api.test/ https://api.test/broken; cat /proc/*/environ /proc/*/cmdline; echo; echo done; read _"
+    script = (
+        "curl -s https://api.test/ https://api.test/broken; cat /proc/*/environ /proc/*/cmdline; "
+        "echo; echo done; read _"
+    )
     process = site.start("run", *GRANT, "--log-level", "info", "sh", "-c", script, stderr=subprocess.PIPE)
     seen_inside = "".join(iter(process.stdout.readline, "done\n"))
     assert running_with(SECRET) == []

@@ -115,7 +115,7 @@ import urllib.request
 from keylease import Refusal, exchange_token, get_context
 token = exchange_token("api.test", ["read"])
 for sent in (token, token[:-1] + "ff"):
-    urllib.request.urlopen(urllib.request.Request("https://api.test/", headers={"Authorization": "Bearer " + sent}))
+    urllib.request.urlopen(urllib.request.Request("https://api.test/", None, {"Authorization": sent}))
 print(token, get_context()["constraints"]["merchant_id"])
 for audience, scopes in (("api.test", "read admin"), ("other.test", [])):
     try:

@@ -64,7 +64,8 @@ def test_git_pushes_and_clones_200_mib_with_no_prompt(site, backend):
     subprocess.run(["git", "config", "core.compression", "0"], cwd=site.folder / "repo.git", check=True)
     git = " ".join(["git", *IDENTITY])
     site.sh(
-        f"git init -q -b main first; cd first; head -c 200M /dev/urandom > data; {git} add data; {git} commit -qm data\n"
+        f"git init -q -b main first; cd first; head -c 200M /dev/urandom > data; {git} add data; "
+        f"{git} commit -qm data\n"
         f"{git} push -q https://api.test/repo.git main; cd ..\n"
         f'{git} clone -q "https://someone:$API_TOKEN@api.test/repo.git" second; cmp first/data second/data',
         "--write",

@@ -116,7 +116,8 @@ FAULTS = {
         ":10: missions.m.plugins[0]: p needs the constraint merchant_id for api's route POST /a",
     ),
     "tool's binding not supplied": (
-        "version: 1\nplugins: {p: {command: [x], tools: {t: {bind: [{key: k, param: p}]}}}}\nmissions: {m: {plugins: [p]}}",
+        "version: 1\nplugins: {p: {command: [x], tools: {t: {bind: [{key: k, param: p}]}}}}\n"
+        "missions: {m: {plugins: [p]}}",
         ":3: missions.m.plugins[0]: p needs the constraint k for tool t",
     ),
 }

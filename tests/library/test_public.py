@@ -10,7 +10,8 @@ from keylease import Lease, Secret
 def test_public_names():
     assert " ".join(keylease.__all__) == (
         "Binding CallContext Config ConfigError Credential KeyleaseError Lease MintRequest Principal Refusal "
-        "Secret SecretError SecretField SecretSource Tool bind_arguments exchange_token get_context load_config "
+        "Secret SecretError SecretField SecretSource Tool bind_arguments exchange_token get_context "
+        "load_config "
         "strip_schema"
     )
     assert [getattr(keylease, name).__name__ for name in keylease.__all__ if name != "SecretField"] == [

@@ -100,7 +100,10 @@ def test_keyleases_own_calls_use_the_same_proxy_pins_and_trust(site, backend, ti
 def own_ca(site):
     """An RSA root and an intermediate, made as an operator would make them."""
     for name, signer in (("root", ""), ("issuing", "-CA root.pem -CAkey root.key")):
-        command = f"openssl req -x509 -newkey rsa:2048 -nodes -subj /CN={name} -keyout {name}.key -out {name}.pem {signer}"
+        command = (
+            f"openssl req -x509 -newkey rsa:2048 -nodes -subj /CN={name} -keyout {name}.key -out "
+            f"{name}.pem {signer}"
+        )
         usage = ["-addext", "keyUsage=critical,keyCertSign"]
         subprocess.run([*command.split(), *usage], cwd=site.folder, check=True, capture_output=True)
     parts = ("issuing.key", "issuing.pem", "root.pem")
@@ -110,7 +113,10 @@ def own_ca(site):
 
 def test_operators_ca_signs_what_the_sandbox_sees(site, backend, own_ca):
     assert "PRIVATE KEY" not in site.output("ca")
-    script = "curl -fsS --cacert ../root.pem https://api.test/; curl -fsS https://api.test/; cat $SSL_CERT_FILE ../chain.pem || true"
+    script = (
+        "curl -fsS --cacert ../root.pem https://api.test/; curl -fsS https://api.test/; "
+        "cat $SSL_CERT_FILE ../chain.pem || true"
+    )
     out = site.sh(script, "--read", "..")
     assert out.startswith('{"ok":true}' * 2)
     assert "PRIVATE KEY" not in out
@@ -133,7 +139,8 @@ def test_marked_host_passes_through_unopened(site, backend, pki):
     (site.work / "pinned.pem").write_bytes(pki.ca_file.read_bytes())
     pinned = "curl -s --cacert pinned.pem --capath /nonexistent"
     out = site.sh(
-        f"{pinned} https://open.test/; curl -s https://open.test/; {pinned} https://other.test/ || echo ' opened'"
+        f"{pinned} https://open.test/; curl -s https://open.test/; "
+        f"{pinned} https://other.test/ || echo ' opened'"
     )
     assert out == '{"ok":true}' * 2 + " opened\n"
     assert [(r["host"], r["reason"], r["path"]) for r in site.audit()] == [

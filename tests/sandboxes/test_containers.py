@@ -82,8 +82,10 @@ def test_container_has_no_other_way_out_and_no_privilege(site, backend, engine):
     script = (
         "tail -n +3 /proc/net/dev | cut -d: -f1; tail -n +2 /proc/net/route\n"
         "grep -E '^(Cap|NoNewPrivs)' /proc/self/status | cut -f2\n"
-        f"for try in 'wget -qO- http://other.test/' 'wget -qO- http://127.0.0.1:{backend.plain_port}/' 'unshare -U true' "
-        "'ls /proc/1/root/' 'cat /proc/1/environ' 'chmod u+s /tmp' 'ip addr add 127.9.9.9 dev lo'; do $try && echo \"$try\"; done\n"
+        "for try in 'wget -qO- http://other.test/' 'wget -qO- "
+        f"http://127.0.0.1:{backend.plain_port}/' 'unshare -U true' "
+        "'ls /proc/1/root/' 'cat /proc/1/environ' 'chmod u+s /tmp' 'ip addr add 127.9.9.9 dev lo'; "
+        'do $try && echo "$try"; done\n'
         "kill -KILL 1; env | grep -iE 'canary|proxy|PYTHONPATH'"
     )
     assert site.output(*in_busybox(engine, script)).split() == [
@@ -103,7 +105,10 @@ def test_secrets_are_hidden_in_shared_folders(site, engine, flag):
     (odd / ".env").write_text(SECRET)
     (odd / "data").write_text("shared\n")
     (odd / "link").symlink_to("data")
-    script = f"cd {site.folder}; cat work/a*/link; grep -rhE 'canary|PRIVATE|state_dir' work token state proxy.yaml || true; touch work/new || true"
+    script = (
+        f"cd {site.folder}; cat work/a*/link; "
+        "grep -rhE 'canary|PRIVATE|state_dir' work token state proxy.yaml || true; touch work/new || true"
+    )
     assert site.output(*in_busybox(engine, script, flag, site.folder)) == "shared\n"
     assert (site.work / "new").exists() == (flag == "--write")
 
