@@ -1,12 +1,16 @@
 """Filters that a response body streams through, each keeping one kind of framing intact."""
 
+from collections.abc import Iterator
 from typing import Protocol
 
 from wsproto.frame_protocol import FrameProtocol, Opcode, ParseFailed
 
-from keylease.policy.codings import CodingError, Decoder, encoder
+from keylease.policy.codings import CODINGS, CodingError, Decoder, encoder
 from keylease.policy.scrubbing import Scrubber, StreamScrubber
 from providers.dialer import unreachable
+
+_MAX_UNPACKED = 256 * 2**20
+_MAX_MESSAGE = 16 * 2**20
 
 
 class Filter(Protocol):
@@ -28,6 +32,19 @@ class Chain:
         return self._second.feed(self._first.end()) + self._second.end()
 
 
+def _unpacked(decoder: Decoder, data: bytes, limit: int, *, is_last: bool = False) -> Iterator[bytes]:
+    """`limit` bounds the time for which one chunk can hold up every other connection."""
+    try:
+        for piece in decoder.feed(data):
+            if (limit := limit - len(piece)) < 0:
+                raise CodingError("unpacks to too much at once")
+            yield piece
+        if is_last:
+            decoder.end()
+    except CodingError as error:
+        raise unreachable(None, f"its reply {error}") from None
+
+
 class Recoded:
     """Decompresses, filters and compresses again, a piece at a time."""
 
@@ -40,18 +57,12 @@ class Recoded:
     def is_changed(self) -> bool:
         return self._owed != b""
 
-    def feed(self, data: bytes) -> bytes:
-        try:
-            return b"".join(self._pack(piece, self._inner.feed(piece)) for piece in self._decoder.feed(data))
-        except CodingError as error:
-            raise unreachable(None, f"its reply {error}") from None
+    def feed(self, data: bytes, *, is_last: bool = False) -> bytes:
+        pieces = _unpacked(self._decoder, data, _MAX_UNPACKED, is_last=is_last)
+        return b"".join(self._pack(piece, self._inner.feed(piece)) for piece in pieces)
 
     def end(self) -> bytes:
-        try:
-            self._decoder.end()
-        except CodingError as error:
-            raise unreachable(None, f"its reply {error}") from None
-        return self._pack(b"", self._inner.end()) + self._encoder.end()
+        return self.feed(b"", is_last=True) + self._pack(b"", self._inner.end()) + self._encoder.end()
 
     def _pack(self, taken: bytes, given: bytes) -> bytes:
         if self._owed is not None:
@@ -60,33 +71,71 @@ class Recoded:
         return self._encoder.feed(given) if given else b""
 
 
-class GrpcMessages:
-    """Lets go of held-back bytes where a message ends: the client may have to answer before more comes."""
+class CompressedStart:
+    """The first range of a compressed body. Changed, it would not join the next, so it passes or is cut."""
 
-    def __init__(self, inner: Filter) -> None:
-        self._inner = inner
+    def __init__(self, coding: str, scrubber: Scrubber) -> None:
+        self._decoder, self._scrubber, self._held = Decoder(coding), scrubber, b""
+
+    def feed(self, data: bytes) -> bytes:
+        for piece in _unpacked(self._decoder, data, _MAX_UNPACKED):
+            plain = self._held + piece
+            if self._scrubber.scrub(plain) != plain:
+                raise unreachable(None, "its reply holds the credential, in a range that can't be scrubbed")
+            self._held = plain[self._scrubber.safe_cut(plain) :]
+        return data
+
+    def end(self) -> bytes:
+        return b""
+
+
+class RpcMessages:
+    """gRPC's and Connect's framing. Nothing is held past a message's end: the client may have to answer."""
+
+    def __init__(self, scrubber: Scrubber, coding: str) -> None:
+        self._plain = StreamScrubber(scrubber, same_length=True)
+        self._coding = coding
         self._prefix = b""
         self._left = 0
+        self._compressed = bytearray()
 
     def feed(self, data: bytes) -> bytes:
         output, at = [], 0
         while at < len(data):
             piece = data[at : at + (self._left or 5 - len(self._prefix))]
             at += len(piece)
-            if self._left:
-                self._left -= len(piece)
-                output += [self._inner.feed(piece), b"" if self._left else self._inner.end()]
-                continue
-            self._prefix += piece
-            if len(self._prefix) == 5:
-                if self._prefix[0] & 1:
-                    raise unreachable(None, "it compressed a gRPC message, which can't be inspected")
-                output.append(self._prefix)
-                self._left, self._prefix = int.from_bytes(self._prefix[1:]), b""
+            output.append(self._content(piece) if self._left else self._head(piece))
+            if len(self._prefix) == 5 and not self._left:
+                output.append(self._uncompressed() if self._prefix[0] & 1 else self._plain.end())
+                self._prefix = b""
         return b"".join(output)
 
     def end(self) -> bytes:
-        return self._inner.end() + self._prefix
+        if self._prefix:
+            raise unreachable(None, "its reply stops inside a message")
+        return b""
+
+    def _head(self, piece: bytes) -> bytes:
+        self._prefix += piece
+        if len(self._prefix) < 5:
+            return b""
+        self._left = int.from_bytes(self._prefix[1:])
+        if self._prefix[0] & 1 and (self._coding not in CODINGS or self._left > _MAX_MESSAGE):
+            raise unreachable(None, "it compressed a message in a way that can't be inspected")
+        return b"" if self._prefix[0] & 1 else self._prefix
+
+    def _content(self, piece: bytes) -> bytes:
+        self._left -= len(piece)
+        if self._prefix[0] & 1:
+            self._compressed += piece
+            return b""
+        return self._plain.feed(piece)
+
+    def _uncompressed(self) -> bytes:
+        packed, self._compressed = bytes(self._compressed), bytearray()
+        message = b"".join(_unpacked(Decoder(self._coding), packed, _MAX_MESSAGE, is_last=True))
+        prefix = bytes([self._prefix[0] & ~1]) + len(message).to_bytes(4)
+        return prefix + self._plain.feed(message) + self._plain.end()
 
 
 class WebSocketFrames:

@@ -44,8 +44,8 @@ async def send(services: Services, flow: http.HTTPFlow, call: Call, endpoint: En
             call.scrubber = Scrubber([(secret, "withheld")])
     if call.scrubber:
         # Ask only for replies that can be read.
-        _keep_tokens(request, "Accept-Encoding", {*CODINGS, "identity"}, "identity")
-        _keep_tokens(request, "grpc-accept-encoding", {"identity"}, "identity")
+        for header in ("Accept-Encoding", "grpc-accept-encoding", "connect-accept-encoding"):
+            _keep_tokens(request, header, {*CODINGS, "identity"}, "identity")
         request.remove("Sec-WebSocket-Extensions")
     if not flow.request.is_http2 and not request.values("Host"):
         request.set("Host", call.authority)

@@ -14,7 +14,7 @@ from providers.dialer import unreachable
 # A body of known length up to this is read whole, so it can keep an exact Content-Length.
 _WHOLE = 2**20
 # Formats that state their own lengths inside the body.
-_LENGTH_PREFIXED = re.compile(r"grpc|protobuf|connect\+|msgpack|cbor|x-git-|eventstream|byteranges|tar\b")
+_LENGTH_PREFIXED = re.compile(r"grpc|proto|msgpack|cbor|x-git-|eventstream|byteranges|tar\b")
 
 
 def head(response: http.Response, call: Call) -> None:
@@ -33,12 +33,11 @@ def head(response: http.Response, call: Call) -> None:
     response.stream = True
     if call.request.method == "HEAD" or response.status_code in (204, 304):
         return
-    coding = _coding(response, call)
-    keeps_length = bool(length) and not coding and not call.mcp
-    if chain := _filters(response, call, same_length=keeps_length):
-        call.filter = filters.Recoded(coding, chain) if coding else chain
-        if not keeps_length:
-            response.headers.pop("content-length", None)
+    is_resized = _coding(response, call) or call.mcp or _is_rpc(response)
+    keeps_length = bool(length) and (_is_part(response) or not is_resized)
+    call.filter = _body_filter(response, call, same_length=keeps_length)
+    if call.filter and not keeps_length:
+        response.headers.pop("content-length", None)
 
 
 def rest(response: http.Response, call: Call) -> None:
@@ -46,12 +45,10 @@ def rest(response: http.Response, call: Call) -> None:
     if response.trailers and call.scrubber:
         _scrub_headers(response.trailers, call.scrubber)
     body = response.raw_content
-    if not body or not (chain := _filters(response, call, same_length=False)):
+    if not body or not (body_filter := _body_filter(response, call, same_length=False)):
         return
-    coding = _coding(response, call)
-    recoded = filters.Recoded(coding, chain) if coding else None
-    result = (recoded or chain).feed(body) + (recoded or chain).end()
-    if recoded.is_changed if recoded else result != body:
+    result = body_filter.feed(body) + body_filter.end()
+    if body_filter.is_changed if isinstance(body_filter, filters.Recoded) else result != body:
         response.raw_content = result
         response.headers["content-length"] = str(len(result))
 
@@ -63,18 +60,24 @@ def _switch_protocols(response: http.Response, call: Call) -> None:
         call.filter = filters.WebSocketFrames(call.scrubber)
 
 
-def _filters(response: http.Response, call: Call, *, same_length: bool) -> filters.Filter | None:
-    media = response.headers.get("content-type", "").lower()
-    scrubbed: filters.Filter | None = None
-    if call.scrubber:
-        same_length = same_length or response.status_code == 206 or bool(_LENGTH_PREFIXED.search(media))
-        scrubbed = StreamScrubber(call.scrubber, same_length=same_length)
-        if media.startswith("application/grpc") and "-text" not in media:
-            scrubbed = filters.GrpcMessages(scrubbed)
-    if not call.mcp:
-        return scrubbed
-    messages = ReplyFilter(call.mcp, is_event_stream=_is_event_stream(response))
-    return filters.Chain(messages, scrubbed) if scrubbed else messages
+def _body_filter(response: http.Response, call: Call, *, same_length: bool) -> filters.Filter | None:
+    headers, coding = response.headers, _coding(response, call)
+    media = headers.get("content-type", "").lower()
+    chain: filters.Filter | None = None
+    if call.scrubber and _is_part(response):
+        # A later range of a compressed body can't be decoded by itself, by us or by the client.
+        if coding and headers.get("content-range", "").startswith("bytes 0-"):
+            return filters.CompressedStart(coding, call.scrubber)
+        return StreamScrubber(call.scrubber, same_length=True)
+    if call.scrubber and _is_rpc(response):
+        rpc_coding = headers.get("grpc-encoding") or headers.get("connect-content-encoding", "")
+        chain = filters.RpcMessages(call.scrubber, rpc_coding.lower())
+    elif call.scrubber:
+        chain = StreamScrubber(call.scrubber, same_length=same_length or bool(_LENGTH_PREFIXED.search(media)))
+    if call.mcp:
+        messages = ReplyFilter(call.mcp, is_event_stream=_is_event_stream(response))
+        chain = filters.Chain(messages, chain) if chain else messages
+    return filters.Recoded(coding, chain) if coding and chain else chain
 
 
 def _coding(response: http.Response, call: Call) -> str | None:
@@ -87,14 +90,19 @@ def _coding(response: http.Response, call: Call) -> str | None:
     transfer = response.headers.get("transfer-encoding", "chunked").lower()
     if len(codings) > 1 or not CODINGS.issuperset(codings) or transfer != "chunked":
         raise unreachable(call.endpoint, "its reply is encoded in a way that can't be inspected")
-    # A range of a compressed body can't be decoded by itself.
-    is_part = response.status_code == 206 and not _is_all(response.headers.get("content-range", ""))
-    return codings[0] if codings and not is_part else None
+    return codings[0] if codings else None
 
 
-def _is_all(content_range: str) -> bool:
-    found = re.fullmatch(r"bytes 0-(\d{1,18})/(\d{1,18})", content_range)
-    return found is not None and int(found[1]) + 1 == int(found[2])
+def _is_part(response: http.Response) -> bool:
+    if response.status_code != 206:
+        return False
+    found = re.fullmatch(r"bytes 0-(\d{1,18})/(\d{1,18})", response.headers.get("content-range", ""))
+    return found is None or int(found[1]) + 1 != int(found[2])
+
+
+def _is_rpc(response: http.Response) -> bool:
+    media = response.headers.get("content-type", "").lower()
+    return re.match(r"application/(grpc(?!-web-text)|connect\+)", media) is not None
 
 
 def _is_event_stream(response: http.Response) -> bool:

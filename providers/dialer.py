@@ -13,12 +13,9 @@ from keylease.errors import Refusal, SecretError
 from keylease.policy.addresses import is_allowed
 from keylease.policy.hosts import Endpoint, HostTable
 from keylease.secret import Secret
-
-Streams = tuple[asyncio.StreamReader, asyncio.StreamWriter]
+from providers.sockets import Streams, open_first
 
 _TIMEOUT = 30
-# How long one address gets when there are more to try.
-_ADDRESS_TIMEOUT = 3
 _CACHE_SECONDS = 10
 _CACHE_SIZE = 4096
 
@@ -62,8 +59,8 @@ class Dialer:
         try:
             async with asyncio.timeout(_TIMEOUT):
                 if proxy is None:
-                    return await _open_first(addresses, self.target(endpoint).port)
-                streams = await _open_first(await self._resolve(proxy.host), proxy.port)
+                    return await open_first(addresses, self.target(endpoint).port)
+                streams = await open_first(await self._resolve(proxy.host), proxy.port)
                 if tunnel:
                     await self._tunnel(streams, endpoint)
                 return streams
@@ -121,24 +118,6 @@ class Dialer:
         if not addresses:
             raise OSError("its name does not resolve")
         return addresses
-
-
-async def _open_first(addresses: list[str], port: int) -> Streams:
-    for address in addresses[:-1]:
-        try:
-            return await asyncio.wait_for(_open(address, port), _ADDRESS_TIMEOUT)
-        except OSError:
-            continue
-    return await _open(addresses[-1], port)
-
-
-async def _open(address: str, port: int) -> Streams:
-    reader, writer = await asyncio.open_connection(address, port)
-    # A silent stream has no time limit, so the kernel has to notice a peer that vanished.
-    connection = writer.get_extra_info("socket")
-    connection.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
-    connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPIDLE, 60)
-    return reader, writer
 
 
 def unreachable(endpoint: Endpoint | None, cause: str) -> Refusal:

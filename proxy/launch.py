@@ -1,19 +1,23 @@
 """`keylease run`: starts the sandbox first, and loads the proxy beside it while the command starts up."""
 
+import contextlib
 import os
 import signal
 import socket
+import sys
 import threading
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from keylease.config.load import load_config
 from keylease.config.plugins import Plugin
 from keylease.config.schema import Config, default_state_dir
 from keylease.context import CallContext
-from keylease.errors import LaunchError
+from keylease.errors import ConfigError, LaunchError
 from keylease.extensions import secret_sources
 from keylease.grants import placeholder_env
+from keylease.text import read_text
 from proxy import trust
 from sandbox import signals
 from sandbox.spec import Sandbox, Spec
@@ -43,6 +47,9 @@ def run(launch: Launch) -> int:
     signals.hold()
     sandbox = _start(spec, launch.plugin)
     try:
+        for path in set(sandbox.covered) & {path.resolve() for path in _secret_files(launch.config)}:
+            warning = "would come into view if it were replaced during the run; keep it out of shared folders"
+            print(f"keylease: warning: {path} {warning}", file=sys.stderr)
         for descriptor in spec.stdio.values():
             os.close(descriptor)
         proxy = _ProxyThread(launch, sandbox.sockets, pipes)
@@ -56,10 +63,19 @@ def run(launch: Launch) -> int:
 
 
 def hidden_paths(config: Config, config_path: Path) -> tuple[Path, ...]:
-    secrets = [path for source in secret_sources(config) for path in source.files()]
+    paths = [config_path.absolute(), config.state_dir, *_secret_files(config)]
+    paths += [default_state_dir()] if os.path.exists(default_state_dir()) else []
     # What a run with no -c would use is as secret as this run's own.
-    usual = [path for path in (Path("proxy.yaml").absolute(), default_state_dir()) if os.path.exists(path)]
-    return tuple(dict.fromkeys([config_path.absolute(), config.state_dir, *secrets, *usual]))
+    for usual in map(Path, ("proxy.yaml", os.environ.get("KEYLEASE_CONFIG", ""))):
+        if os.path.isfile(usual) and usual.resolve() != config_path.resolve():
+            paths.append(usual.absolute())
+            with contextlib.suppress(ConfigError):
+                paths += _secret_files(load_config(usual))
+    return tuple(dict.fromkeys(paths))
+
+
+def _secret_files(config: Config) -> list[Path]:
+    return [path for source in secret_sources(config) for path in source.files()]
 
 
 def _spec(launch: Launch) -> Spec:
@@ -87,11 +103,16 @@ def _check_no_secret_is_passed(
     if taken := env.keys() & placeholders.keys():
         raise LaunchError(f"{min(taken)} holds a provider's placeholder, and can't be set")
     passed = "\0".join([*command, *env.values()])
-    for name in (name for source in secret_sources(config) for name in source.variables()):
-        value = os.environ.get(name, "").strip()
-        if len(value) >= _MIN_SECRET and value in passed:
+    held = {
+        f"${name}": os.environ.get(name, "") for each in secret_sources(config) for name in each.variables()
+    }
+    for path in filter(os.path.isfile, _secret_files(config)):
+        with contextlib.suppress(ValueError):
+            held[str(path)] = read_text(path, 64 * 1024)
+    for name, value in held.items():
+        if len(value.strip()) >= _MIN_SECRET and value.strip() in passed:
             raise LaunchError(
-                f"the command or its environment holds the real value of ${name}. Your shell probably "
+                f"the command or its environment holds the real value of {name}. Your shell probably "
                 "expanded it: use sh -c '...' with single quotes, so that the sandbox's placeholder is used"
             )
 

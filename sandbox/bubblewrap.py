@@ -35,6 +35,7 @@ class Bubblewrap:
         # Sharing / would share everything, and it is where some launchers happen to start.
         workdir = [] if spec.workdir == Path("/") else [spec.workdir]
         plan = mounts.plan([*system.paths(), *program.paths], [*workdir, *spec.read], spec.write, spec.hidden)
+        self.covered = [mount.path for mount in plan if mount.kind == "cover"]
         identities = {m.path: _identity(m.path) for m in plan if m.kind in ("read", "write")}
 
         gate, their_gate = socket.socketpair()
@@ -71,7 +72,7 @@ class Bubblewrap:
         return self._child.poll()
 
     def deliver(self, signal_number: int, *, from_terminal: bool) -> None:
-        # The command is in keylease's process group, so the terminal has told it already.
+        # With a terminal, the command is in keylease's process group, and has been told already.
         if not from_terminal and self._init and (pid := _command_pid(self._init[0])):
             with contextlib.suppress(ProcessLookupError):
                 os.kill(pid, signal_number)
@@ -86,6 +87,9 @@ class Bubblewrap:
 
     def _options(self, spec: Spec, plan: list[Mount]) -> Iterator[str]:
         yield from ("--unshare-all", "--unshare-user", "--die-with-parent", "--cap-drop", "ALL")
+        # Only a terminal needs the command in keylease's process group.
+        has_terminal = Path("/proc/self/stat").read_text().rpartition(")")[2].split()[4] != "0"
+        yield from () if has_terminal else ("--new-session",)
         yield from ("--hostname", "sandbox", "--proc", "/proc", "--dev", "/dev")
         for folder in ("/tmp", "/var/tmp", system.HOME):
             yield from ("--tmpfs", folder)
@@ -97,8 +101,8 @@ class Bubblewrap:
                 yield from ("--symlink", os.readlink(path), str(path))
             elif kind == "folder":
                 yield from ("--tmpfs", str(path))
-            elif kind == "file":
-                generated[str(path)] = b""
+            elif kind == "cover":  # not an empty file, which `git commit -a` would take for an erased one
+                yield from ("--ro-bind", "/dev/null", str(path))
             else:
                 yield from ("--bind" if kind == "write" else "--ro-bind", str(path), str(path))
         for name, content in generated.items():
@@ -106,7 +110,9 @@ class Bubblewrap:
         for folder in ("/", "/proc", *(str(mount.path) for mount in plan if mount.kind == "folder")):
             yield from ("--remount-ro", folder)
         syscall_filter = self._pass_data(b"")
-        seccomp.write_filter(int(syscall_filter), unix_sockets=spec.unix_sockets)
+        seccomp.write_filter(
+            int(syscall_filter), unix_sockets=spec.unix_sockets, shares_process_group=has_terminal
+        )
         os.lseek(int(syscall_filter), 0, os.SEEK_SET)
         yield from ("--seccomp", syscall_filter, "--chdir", str(spec.workdir))
 

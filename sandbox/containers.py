@@ -39,6 +39,7 @@ class ContainerSandbox:
         self._engine = _find_engine(settings.engine)
         self._name = f"keylease-{secrets.token_hex(8)}"
         plan = mounts.plan([], spec.read, spec.write, spec.hidden)
+        self.covered = [mount.path for mount in plan if mount.kind == "cover"]
         image_env = self._image_env(image)
         self._folder = Path(tempfile.mkdtemp(prefix="keylease-"))
         self._child: signals.Child | None = None
@@ -153,15 +154,16 @@ class ContainerSandbox:
         """An engine can only bind, so made-up folders and files are built on the host first."""
         built: dict[Path, Path] = {}
         for index, (kind, path) in enumerate(plan):
-            source = path if kind in ("read", "write") else self._folder / str(index)
+            source = {"folder": self._folder / str(index), "cover": Path("/dev/null")}.get(kind, path)
             place = built[path.parent] / path.name if path.parent in built else None
             if kind == "link":
                 if place:
                     place.symlink_to(path.readlink())
                 continue
-            for made in filter(None, (place, source if source != path else None)):
-                _make(made, None if path.is_dir() else b"")
+            if place:
+                _make(place, None if path.is_dir() else b"")
             if kind == "folder":
+                _make(source, None)
                 built[path] = source
             yield _bind(source, path, writable=kind == "write")
         for index, (name, content) in enumerate(environment.files(spec).items()):

@@ -22,7 +22,7 @@ def credential_stores() -> list[Path]:
 
 
 def scan(folders: Iterable[Path], named: Iterable[Path]) -> Iterator[Path]:
-    """.env files, sockets and pipes, hard links to named files, and folders that can't be searched."""
+    """.env files, sockets, pipes, hard links to named files, state folders, and closed folders."""
     linked = {(s.st_dev, s.st_ino) for s in map(os.stat, filter(os.path.isfile, named)) if s.st_nlink > 1}
     waiting, seen = [str(folder) for folder in folders if folder.is_dir()], 0
     while waiting:
@@ -30,6 +30,9 @@ def scan(folders: Iterable[Path], named: Iterable[Path]) -> Iterator[Path]:
         try:
             entries = list(os.scandir(folder))
         except OSError:
+            yield Path(folder)
+            continue
+        if any(entry.name == "keylease.db" for entry in entries):  # the state of some other config
             yield Path(folder)
             continue
         seen += len(entries)

@@ -14,9 +14,9 @@ _KERNEL = (Path("/proc"), Path("/sys"), Path("/dev"))
 
 
 class Mount(NamedTuple):
-    """Appears in the sandbox at its host path. `folder` and `file` are empty and read-only."""
+    """Appears in the sandbox at its host path. `folder` is empty; `cover` is /dev/null over a file."""
 
-    kind: Literal["read", "write", "link", "folder", "file"]
+    kind: Literal["read", "write", "link", "folder", "cover"]
     path: Path
 
 
@@ -38,51 +38,59 @@ def plan(
     for link in (link for path in (*system, *read, *write) for link in _links_to(path)):
         if _root_of(link, roots) is None:
             mounts[link] = Mount("link", link)
-    for link in (link for path in hidden for link in _links_to(path)):
-        if (root := _root_of(link, roots)) and roots[root]:
-            raise SandboxError(f"the command could point the link {link} elsewhere; keep it out of --write")
-
     stores = [
         s for s in map(_real, hiding.credential_stores()) if not any(r.is_relative_to(s) for r in shared)
     ]
     outermost = [root for root in shared if _root_of(root.parent, shared) is None]
-    found = [*named, *stores, *map(_real, hiding.scan(outermost, named))]
-    _hide(mounts, roots, list(dict.fromkeys(found)))
-    return sorted(mounts.values(), key=lambda mount: len(mount.path.parts))
+    found = dict.fromkeys([*named, *stores, *map(_real, hiding.scan(outermost, named))])
+    private = set(found)
 
-
-def _hide(mounts: dict[Path, Mount], roots: dict[Path, bool], paths: list[Path]) -> None:
-    private = set(paths)
-    rebuilt: set[Path] = set()
-    for path in paths:
+    for link in (link for path in hidden for link in _links_to(path)):
+        root = _root_of(link, roots)
+        if root and roots[root]:
+            raise SandboxError(f"the command could point the link {link} elsewhere; keep it out of --write")
+        if root in shared and private.isdisjoint(link.parents):
+            # Kubernetes rotates a secret by pointing a link at a new folder beside it.
+            _rebuild(mounts, link.parent, private, _MAX_MOUNTS)
+        _fix_in_place(mounts, roots, link, private)
+    for path in found:
         root = _root_of(path, roots)
         if root is None or not private.isdisjoint(path.parents):
             continue
         # A mount over a file falls away when the host replaces that file, as editors and secret rotation do.
         # So where nothing has to be written, the folder is made anew from its other entries.
         folder = next(parent for parent in path.parents if os.path.isdir(parent))
-        if folder in rebuilt:
-            continue
-        entries = _entries(folder) if path != root and not roots[root] and len(mounts) < _MAX_MOUNTS else None
-        if entries is not None:
-            rebuilt.add(folder)
-            mounts[folder] = Mount("folder", folder)
-            for entry in set(entries) - private:
-                mounts.setdefault(entry, Mount("link" if entry.is_symlink() else "read", entry))
-        elif os.path.exists(path):
-            mounts[path] = Mount("folder" if path.is_dir() else "file", path)
-            # A mount point can't be renamed. Moved aside, the file would be in view on the next run.
-            for parent in path.parents:
-                if roots[root] and parent.is_relative_to(root):
-                    mounts.setdefault(parent, Mount("write", parent))
+        limit = _MAX_MOUNTS if path in named else _MAX_ENTRIES
+        is_rebuilt = path != root and not roots[root] and _rebuild(mounts, folder, private, limit)
+        if not is_rebuilt and os.path.exists(path):
+            mounts[path] = Mount("folder" if path.is_dir() else "cover", path)
+        if path in named or path in stores:  # the others are found again wherever they are moved to
+            _fix_in_place(mounts, roots, path, private)
+    return sorted(mounts.values(), key=lambda mount: len(mount.path.parts))
 
 
-def _entries(folder: Path) -> list[Path] | None:
+def _rebuild(mounts: dict[Path, Mount], folder: Path, private: set[Path], limit: int) -> bool:
+    if mounts.get(folder) == Mount("folder", folder):
+        return True
     try:
-        entries = list(folder.iterdir())
+        entries = set(folder.iterdir()) - private
     except OSError:
-        return None
-    return entries if len(entries) <= _MAX_ENTRIES else None
+        return False
+    if len(entries) > limit or len(mounts) > _MAX_MOUNTS:
+        return False
+    mounts[folder] = Mount("folder", folder)
+    for entry in entries:
+        mounts.setdefault(entry, Mount("link" if entry.is_symlink() else "read", entry))
+    return True
+
+
+def _fix_in_place(mounts: dict[Path, Mount], roots: dict[Path, bool], path: Path, private: set[Path]) -> None:
+    """A mount point can't be renamed. Moved with its folder, a file would be in view on the next run."""
+    for parent in reversed(path.parents):
+        if parent in private or not os.path.isdir(parent):
+            return
+        if (root := _root_of(parent, roots)) and roots[root]:
+            mounts.setdefault(parent, Mount("write", parent))
 
 
 def _shareable(path: Path, hidden: list[Path]) -> Path:

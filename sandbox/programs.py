@@ -11,16 +11,19 @@ import subprocess
 from pathlib import Path
 
 _MANAGERS = ("pyenv", "rbenv", "nodenv", "goenv", "asdf")
-# Found below the prefix of an installation of Python, conda, Node, Ruby, Java and Go.
-_LANDMARKS = (
-    "lib/p*y*3*/os.py",
-    "conda-meta",
-    "include/node",
-    "lib/node_modules",
-    "lib/ruby",
-    "lib/modules",
-    "pkg/tool",
-)
+_PYTHON = "lib/p*y*3*/os.py"
+# What marks the prefix of an installation, and what that needs besides the usual folders.
+_LANDMARKS = {
+    "pyvenv.cfg": "pyvenv.cfg",
+    "conda-meta": "conda-meta ssl",
+    _PYTHON: "",
+    "include/node": "",
+    "lib/node_modules": "",
+    "lib/ruby": "",
+    "lib/modules": "conf release",  # Java
+    "pkg/tool/*/compile": "pkg src go.env VERSION",
+}
+_USUAL = "bin include lib lib64 libexec share"
 
 
 class Program:
@@ -67,7 +70,11 @@ class Program:
         prefixes = [prefix for each in (path, real) for prefix in _installation(each)]
         if depth > 4 or not start:
             return
-        if is_named or start.startswith(b"\x7fELF") or any(map(real.is_relative_to, prefixes)):
+        if (
+            is_named
+            or start.startswith(b"\x7fELF")
+            or any(real.is_relative_to(os.path.realpath(each)) for each in prefixes)
+        ):
             self.paths += [*prefixes, path]
         if words := start.startswith(b"#!") and os.fsdecode(start[2:].partition(b"\n")[0]).split():
             if Path(words[0]).name == "env":
@@ -82,21 +89,28 @@ def _start_of(path: Path) -> bytes:
 
 
 def _installation(program: Path) -> list[Path]:
-    """The virtualenv or prefix that a program belongs to, with a virtualenv's own base."""
+    """The parts of the virtualenv or prefix that a program belongs to, and of a virtualenv's own base."""
     for prefix in program.parents:
-        if not program.is_relative_to(prefix / "bin") and not program.is_relative_to(prefix / "lib"):
-            continue
-        if not _holds_much_else(prefix) and os.path.isfile(prefix / "pyvenv.cfg"):
-            home = re.search(rb"(?m)^home *= *(/[^\r\n\0]*)", _start_of(prefix / "pyvenv.cfg"))
+        if any(program.is_relative_to(prefix / name) for name in ("bin", "lib")) and (
+            parts := _parts(prefix)
+        ):
+            settings = _start_of(prefix / "pyvenv.cfg") if os.path.isfile(prefix / "pyvenv.cfg") else b""
+            home = re.search(rb"(?m)^home *= *(/[^\r\n\0]*)", settings)
             base = Path(os.fsdecode(home[1])).parent if home else None
-            return [prefix, base] if base and _is_prefix(base) else [prefix]
-        if _is_prefix(prefix):
-            return [prefix]
+            return parts + (_parts(base) if base and any(base.glob(_PYTHON)) else [])
     return []
 
 
-def _is_prefix(folder: Path) -> bool:
-    return not _holds_much_else(folder) and any(next(folder.glob(mark), None) for mark in _LANDMARKS)
+def _parts(prefix: Path) -> list[Path]:
+    """Never the prefix as a whole: a project's own folder may be one."""
+    extra = next((names for mark, names in _LANDMARKS.items() if any(prefix.glob(mark))), None)
+    if extra is None or _holds_much_else(prefix):
+        return []
+    real = os.path.realpath(prefix)
+    parts = (prefix / name for name in f"{_USUAL} {extra}".split())
+    return [
+        part for part in parts if os.path.exists(part) and Path(real) in Path(os.path.realpath(part)).parents
+    ]
 
 
 def _holds_much_else(folder: Path) -> bool:

@@ -96,7 +96,7 @@ class _Comparison(ctypes.Structure):
     _fields_ = (("arg", ctypes.c_uint), ("op", ctypes.c_int), ("a", ctypes.c_uint64), ("b", ctypes.c_uint64))
 
 
-def write_filter(descriptor: int, *, unix_sockets: bool) -> None:
+def write_filter(descriptor: int, *, unix_sockets: bool, shares_process_group: bool) -> None:
     """Compiles the rules with libseccomp. Its filter also kills a program of any other architecture."""
     try:
         lib = ctypes.CDLL("libseccomp.so.2")
@@ -105,7 +105,7 @@ def write_filter(descriptor: int, *, unix_sockets: bool) -> None:
     lib.seccomp_init.restype = ctypes.c_void_p
     program = ctypes.c_void_p(lib.seccomp_init(ctypes.c_uint32(_ALLOW)))
     try:
-        for call, tests, error in rules(unix_sockets=unix_sockets, shares_process_group=True):
+        for call, tests, error in rules(unix_sockets=unix_sockets, shares_process_group=shares_process_group):
             number = lib.seccomp_syscall_resolve_name(call.encode())
             if call == "fchmodat2":
                 number = 452  # on every architecture; libseccomp learnt the name in 2.5.5

@@ -27,6 +27,8 @@ class Spec:
 class Sandbox(Protocol):
     # Listening inside the sandbox's network namespace. They queue connections until they are served.
     sockets: list[socket.socket]
+    # Hidden files that would come into view if the host replaced them.
+    covered: list[Path]
 
     def poll(self) -> int | None:
         """The command's exit status as a shell reports it, or None while it runs."""

@@ -33,6 +33,7 @@ _SPELLINGS: tuple[Callable[[str], str], ...] = (
     quote,
     quote_plus,
     lambda text: quote(text, safe=""),
+    lambda text: quote(quote(text, safe=""), safe=""),  # our URL inside another, as in a login redirect
     lambda text: quote(text, safe="!*'()"),  # JavaScript
     lambda text: quote_plus(text, safe="*").replace("~", "%7E"),  # Java, PHP, browsers' forms
     lambda text: re.sub("%..", lambda escape: escape[0].lower(), quote(text, safe="")),  # .NET

@@ -17,6 +17,7 @@ from addons.refuse import describe
 from keylease.errors import Refusal
 from keylease.policy.hosts import Endpoint
 from keylease.policy.request import Request
+from providers.sockets import Streams
 from proxy.engine import layers
 from proxy.engine.hooks import Exchange
 from proxy.engine.tls import Tls
@@ -40,7 +41,7 @@ class ClientConnection(server.LiveConnectionHandler):
         self._is_unopened = False
         super().__init__(reader, writer, cast(Options, self._wires), _MODE)
         self._wires.transports = self.transports
-        self.transports[self.client].reader = self._paced(self.client, reader)
+        self.transports[self.client].reader = self._paced(self.client, (reader, writer))
         context = self.layer.context
         context.layers.append(self.layer)  # the TLS layer expects something above it
         self.layer = layer.NextLayer(context)
@@ -102,7 +103,7 @@ class ClientConnection(server.LiveConnectionHandler):
             return
         upstream.state = connection.ConnectionState.OPEN
         task = asyncio.current_task()
-        self.transports[upstream] = server.ConnectionIO(task, self._paced(upstream, reader), writer)
+        self.transports[upstream] = server.ConnectionIO(task, self._paced(upstream, (reader, writer)), writer)
 
         def check_handshake() -> None:
             if upstream.tls and not upstream.tls_established:
@@ -116,9 +117,9 @@ class ClientConnection(server.LiveConnectionHandler):
             deadline.cancel()
             writer.close()
 
-    def _paced(self, source: connection.Connection, reader: asyncio.StreamReader) -> asyncio.StreamReader:
+    def _paced(self, source: connection.Connection, streams: Streams) -> asyncio.StreamReader:
         paced = PacedReader(
-            reader, lambda: self._should_pause(source), lambda: self._wires.were_reset.add(source)
+            streams, lambda: self._should_pause(source), lambda: self._wires.were_reset.add(source)
         )
         return cast(asyncio.StreamReader, paced)
 

@@ -5,12 +5,21 @@ it starts in the first hook and, if it asks for the body, goes on in the second.
 """
 
 import asyncio
+from dataclasses import dataclass
 
 from mitmproxy import http
+from mitmproxy.proxy import commands
 
 from addons.call import Call
 from addons.pipeline import Pipeline
 from keylease.policy.content import too_large
+
+
+@dataclass
+class MalformedRequestHook(commands.StartHook):
+    """Bytes arrived that are not a request, so there is no flow to report them on."""
+
+    call: Call
 
 
 class Exchange:

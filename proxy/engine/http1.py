@@ -1,7 +1,7 @@
 """HTTP/1, with every body framed, and with limits on what is buffered."""
 
 import re
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import h11
@@ -18,17 +18,11 @@ from mitmproxy.proxy.layers.http._base import HttpEvent, ReceiveHttp
 from addons.call import Call
 from keylease.errors import Refusal, ambiguous
 from keylease.policy.request import MAX_HEAD, Request, head_too_large
-from proxy.engine.wires import HIGH_WATER, Wires
+from proxy.engine.hooks import MalformedRequestHook
+from proxy.engine.wires import HIGH_WATER, NOT_TAKEN, Wires
 
 _REQUEST_START = re.compile(rb"\s*[A-Za-z-]*(?: |\Z)")
 _INTERIM = re.compile(rb"HTTP/1\.[01] 1(?!01)\d\d")
-
-
-@dataclass
-class MalformedRequestHook(commands.StartHook):
-    """Bytes arrived that are not a request, so there is no flow to report them on."""
-
-    call: Call
 
 
 class _ChunksAndTrailers(ChunkedReader):
@@ -71,11 +65,11 @@ class _Http1(_http1.Http1Connection):
         if self.state == self.read_body and len(self.buf) > MAX_HEAD:  # an endless chunk header or trailer
             yield from self.break_off()
 
-    def break_off(self) -> CommandGenerator[None]:
+    def break_off(self, message: str = "broken") -> CommandGenerator[None]:
         assert self.stream_id
         self.state = self.done
         yield commands.CloseConnection(self.conn)
-        yield ReceiveHttp(self.ReceiveProtocolError(self.stream_id, "broken", self.ReceiveProtocolError.code))
+        yield ReceiveHttp(self.ReceiveProtocolError(self.stream_id, message, self.ReceiveProtocolError.code))
 
 
 def _needs_chunking(message: http.Message) -> bool:
@@ -124,12 +118,16 @@ class Http1Server(_Http1, _http1.Http1Server):
             if not response.is_http2:
                 response.http_version = "HTTP/1.1"
             event = replace(event, response=response)
-        trailers = b""
-        if isinstance(event, ev.ResponseEndOfMessage):
-            trailers, self._trailers = self._trailers, b""
+        ending = None
+        if isinstance(event, ev.ResponseEndOfMessage) and self.response:
+            # mitmproxy would end even a 304 with a last chunk, if its headers say chunked.
+            ending = b"" if self.response.status_code == 304 else b"0\r\n%s\r\n" % self._trailers
+            self._trailers = b""
         for command in super().send(event):
-            if trailers and isinstance(command, commands.SendData) and command.data == b"0\r\n\r\n":
-                command.data = b"0\r\n%s\r\n" % trailers
+            if ending is not None and isinstance(command, commands.SendData) and command.data == b"0\r\n\r\n":
+                if not ending:
+                    continue
+                command.data = ending
             yield command
 
     def _would_run_until_close(self, response: http.Response) -> bool:
@@ -142,8 +140,10 @@ class Http1Client(_Http1, _http1.Http1Client):
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         self.register()
+        self._requests = 0
 
     def send(self, event: HttpEvent) -> CommandGenerator[None]:
+        self._requests += isinstance(event, ev.RequestHeaders)
         if isinstance(event, ev.RequestHeaders) and not event.end_stream and _needs_chunking(event.request):
             # An HTTP/2 body needs no length. Sent on unframed, it would be read as a second request.
             request = event.request.copy()
@@ -152,6 +152,14 @@ class Http1Client(_Http1, _http1.Http1Client):
         yield from super().send(event)
 
     def read_headers(self, event: events.ConnectionEvent) -> CommandGenerator[None]:
+        if (
+            isinstance(event, events.ConnectionClosed)
+            and self.stream_id
+            and self._requests > 1
+            and not self.buf
+        ):
+            yield from self.break_off(NOT_TAKEN)  # a kept connection that the server closed just then
+            return
         # mitmproxy would take `103 Early Hints` or `100 Continue` for the final response.
         while _INTERIM.match(self.buf._data) and self.buf.maybe_extract_lines():
             pass

@@ -1,13 +1,28 @@
 """HTTP/2 with real flow control. mitmproxy grants each peer 2 GiB and acknowledges data on arrival."""
 
 from collections import Counter
+from dataclasses import dataclass
 
+from h2.errors import ErrorCodes
+from h2.events import Event
+from hyperframe.frame import GoAwayFrame
 from mitmproxy.proxy import commands, events
 from mitmproxy.proxy.context import Context
 from mitmproxy.proxy.layer import CommandGenerator
+from mitmproxy.proxy.layers.http import _events as ev
 from mitmproxy.proxy.layers.http import _http2
+from mitmproxy.proxy.layers.http._base import ReceiveHttp
 
-from proxy.engine.wires import Wires, next_delay
+from addons.call import Call
+from keylease.errors import ambiguous
+from keylease.policy.request import Request
+from proxy.engine.hooks import MalformedRequestHook
+from proxy.engine.wires import NOT_TAKEN, Wires, next_delay
+
+
+@dataclass
+class _Leaving(Event):
+    frame: GoAwayFrame
 
 
 class _Credit(_http2.Http2Connection):
@@ -62,11 +77,44 @@ class Http2Server(_Credit, _http2.Http2Server):
         super().__init__(context)
         self.limit_window(512 * 1024)
 
+    def _handle_event(self, event: events.Event) -> CommandGenerator[None]:
+        if isinstance(event, ev.ResponseProtocolError) and event.message == NOT_TAKEN:
+            if not self.is_closed(event.stream_id):
+                self.h2_conn.reset_stream(event.stream_id, ErrorCodes.REFUSED_STREAM)
+                yield commands.SendData(self.conn, self.h2_conn.data_to_send())
+        else:
+            yield from super()._handle_event(event)
+
+    def protocol_error(
+        self, message: str, error_code: int = ErrorCodes.PROTOCOL_ERROR
+    ) -> CommandGenerator[None]:
+        """The HTTP/2 library refuses some requests before there is a flow. They are recorded all the same."""
+        failure = ambiguous("This is not a valid HTTP/2 request.", "Use an HTTP client.")
+        yield MalformedRequestHook(Call(Request("", ""), failure=failure))
+        yield from super().protocol_error(message, error_code)
+
 
 class Http2Client(_Credit, _http2.Http2Client):
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         self.limit_window(4 * 2**20)  # an upstream is far away, so it needs more in flight
+        # The library would end the connection on any GOAWAY. Servers send one routinely, to recycle it.
+        handlers = self.h2_conn._frame_dispatch_table
+        end_connection = handlers[GoAwayFrame]
+        handlers[GoAwayFrame] = lambda frame: (
+            end_connection(frame) if frame.error_code else ([], [_Leaving(frame)])
+        )
+
+    def handle_h2_event(self, event: Event) -> CommandGenerator[bool]:
+        if not isinstance(event, _Leaving):
+            return (yield from super().handle_h2_event(event))
+        self._wires.leaving.add(self.conn)
+        for stream_id in [each for each in self.streams if each > event.frame.last_stream_id]:
+            del self.streams[stream_id]
+            yield ReceiveHttp(
+                ev.ResponseProtocolError(stream_id, NOT_TAKEN, ev.ErrorCode.GENERIC_SERVER_ERROR)
+            )
+        return False
 
     def exchange_id(self, stream_id: int) -> int:
         return self.their_stream_id.get(stream_id, 0)

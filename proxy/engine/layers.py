@@ -25,6 +25,11 @@ class HttpLayer(stock.HttpLayer):
                 if connection is not self.context.client:
                     del self.connections[connection]
                     wires.forget(connection)
+        if wires.leaving:
+            fits = event.connection_spec_matches
+            event.connection_spec_matches = lambda connection: (  # type: ignore[method-assign]
+                connection not in wires.leaving and fits(connection)
+            )
         yield from super().get_connection(event, reuse=reuse)
 
 

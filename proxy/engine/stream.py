@@ -17,7 +17,7 @@ from keylease.errors import Refusal, ambiguous
 from keylease.policy.content import too_large
 from providers.dialer import unreachable
 from proxy.engine.hooks import Exchange
-from proxy.engine.wires import Wires
+from proxy.engine.wires import NOT_TAKEN, Wires
 
 # What a queued event costs beyond its data, so that a flood of tiny chunks also counts.
 _EVENT_SIZE = 256
@@ -31,6 +31,7 @@ class HttpStream(stock.HttpStream):
         self._wires = Wires.of(context)
         self._wires.streams[stream_id] = self
         self._has_body = self._is_upstream = self._head_sent = self._end_sent = self._is_over = False
+        self._cut_with = ""
 
     def backlog(self, source: Connection) -> int:
         is_upload = source is self.context.client
@@ -162,6 +163,9 @@ class HttpStream(stock.HttpStream):
             yield from self._stop()
         elif isinstance(event, ev.RequestProtocolError):
             yield from self._fail(_client_left())
+        elif event.message == NOT_TAKEN:
+            self._cut_with = NOT_TAKEN
+            raise unreachable(self.call.endpoint, "it closed a kept connection")
         elif event.code is ev.ErrorCode.CONNECT_FAILED:
             # Nothing has been sent yet, so there is nothing to quote.
             raise unreachable(self.call.endpoint, event.message)
@@ -184,8 +188,10 @@ class HttpStream(stock.HttpStream):
         if self._end_sent:
             if self.flow.response and self.flow.response.status_code == 101:
                 yield commands.CloseConnection(client)
-        elif self._head_sent or reply is None:
-            yield SendHttp(ev.ResponseProtocolError(self.stream_id, "", ev.ErrorCode.KILL), client)
+        elif self._head_sent or self._cut_with or reply is None:
+            yield SendHttp(
+                ev.ResponseProtocolError(self.stream_id, self._cut_with, ev.ErrorCode.KILL), client
+            )
         else:
             yield from self._send_reply(reply)
 

@@ -1,6 +1,7 @@
 """Back-pressure. mitmproxy queues without limit for a paused request or a slow HTTP/2 peer."""
 
 import asyncio
+import select
 from collections.abc import Callable, Mapping
 from typing import Protocol, cast
 
@@ -8,8 +9,12 @@ from mitmproxy.connection import Connection
 from mitmproxy.proxy.context import Context
 from mitmproxy.proxy.server import ConnectionIO
 
+from providers.sockets import Streams, UpstreamReader
+
 # A source is paused while this much of its data waits to be sent on.
 HIGH_WATER = 512 * 1024
+# The message of an error for a request that the upstream never took up. Clients retry those by themselves.
+NOT_TAKEN = "not taken"
 
 
 class Wire(Protocol):
@@ -44,6 +49,8 @@ class Wires:
         self.streams: dict[int, Backlog] = {}
         # Connections that ended with a reset, which mitmproxy takes for an orderly close.
         self.were_reset: set[Connection] = set()
+        # Upstreams that will finish what they have, and take nothing new.
+        self.leaving: set[Connection] = set()
 
     @staticmethod
     def of(context: Context) -> "Wires":
@@ -65,6 +72,7 @@ class Wires:
     def forget(self, connection: Connection) -> None:
         self.protocols.pop(connection, None)
         self.were_reset.discard(connection)
+        self.leaving.discard(connection)
 
 
 def next_delay(delay: float) -> float:
@@ -74,16 +82,28 @@ def next_delay(delay: float) -> float:
 
 class PacedReader:
     def __init__(
-        self, reader: asyncio.StreamReader, should_pause: Callable[[], bool], on_reset: Callable[[], None]
+        self, streams: Streams, should_pause: Callable[[], bool], on_reset: Callable[[], None]
     ) -> None:
-        self._reader, self._should_pause, self._on_reset = reader, should_pause, on_reset
+        self._reader, self._writer = streams
+        self._should_pause, self._on_reset = should_pause, on_reset
 
     async def read(self, size: int) -> bytes:
         delay = 0.0
-        while self._should_pause():
+        while self._should_pause() and not self._is_broken():
             await asyncio.sleep(delay := next_delay(delay))
         try:
-            return await self._reader.read(size)
+            data = await self._reader.read(size)
         except OSError:
             self._on_reset()
             raise
+        if not data and isinstance(self._reader, UpstreamReader) and self._reader.was_reset:
+            self._on_reset()
+        return data
+
+    def _is_broken(self) -> bool:
+        """Then only what the kernel already holds is left to read, and waiting would hide the end."""
+        if self._writer.is_closing():
+            return True
+        errors = select.poll()
+        errors.register(self._writer.get_extra_info("socket"), select.POLLERR)
+        return bool(errors.poll(0))

@@ -110,6 +110,10 @@ def test_real_secret_that_the_shell_expanded_does_not_enter(site):
         assert SECRET not in result.stderr
 
 
+def test_content_of_a_secret_file_does_not_enter(site):
+    assert f"real value of {site.folder}/token" in site.keylease("run", "echo", SECRET).stderr
+
+
 EXCHANGE = """
 import urllib.request
 from keylease import Refusal, exchange_token, get_context

@@ -81,7 +81,8 @@ def test_grpc_unary_streaming_and_trailers(site, pki, programs):
         context.set_trailing_metadata(
             [("is-real", str(authorization == f"Bearer {SECRET}")), ("echo", authorization)]
         )
-        return request + b" " + authorization.encode()
+        context.set_compression(grpc.Compression.Gzip)
+        return request * 100 + b" " + authorization.encode()
 
     handlers = {
         "Unary": grpc.unary_unary_rpc_method_handler(unary),
@@ -98,7 +99,7 @@ def test_grpc_unary_streaming_and_trailers(site, pki, programs):
     server.start()
     site.callback(server.stop, None)
     assert json.loads(site.output("run", *GRANT, sys.executable, "grpc_calls.py")) == {
-        "unary": "hello Bearer " + PLACEHOLDER.ljust(len(SECRET), "*"),
+        "unary": "hello" * 100 + " Bearer " + PLACEHOLDER.ljust(len(SECRET), "*"),
         "trailers": {"is-real": "True", "echo": f"Bearer {PLACEHOLDER}"},
         "both ways": ["can", "we can", "we we can"],
         "bytes": 30 * 2**20,

@@ -124,8 +124,10 @@ def test_http2_body_with_no_length_is_framed_for_an_http1_backend(site, raw):
     ids=str,
 )
 def test_http2_request_cannot_split_when_written_as_http1(site, raw, request_parts):
-    client = RawHttp2(site.serve().tls(alpn="h2"))
+    proxy = site.serve()
+    client = RawHttp2(proxy.tls(alpn="h2"))
     outcome = client.outcome(client.start(**request_parts))
+    assert [record.reason for record in proxy.records()] == ["request_ambiguous"]
     assert outcome == "reset" or outcome[:2] == (400, "request_ambiguous")
     assert raw.connections == 0
 

@@ -7,11 +7,15 @@ import threading
 import time
 import zlib
 
+import h2.config
+import h2.connection
+import h2.events
 import httpx
 import pytest
+from hyperframe.frame import GoAwayFrame
 from starlette.responses import FileResponse, Response, StreamingResponse
 
-from tests.support.raw import OK, RawHttp2, read_until, reset
+from tests.support.raw import OK, RawHttp2, eventually, read_all, read_until, reset
 from tests.support.site import SECRET
 
 both_versions = pytest.mark.parametrize("http2", [False, True], ids=["http1", "http2"])
@@ -217,3 +221,56 @@ def test_stalled_http2_stream_does_not_block_its_neighbour(site, backend):
     for _ in range(10):
         assert client.outcome(client.start())[0] == 200
         time.sleep(0.05)
+
+
+def test_server_that_recycles_its_http2_connection_loses_no_request(site, raw):
+    def script(connection, received):
+        server = h2.connection.H2Connection(h2.config.H2Configuration(client_side=False))
+        server.initiate_connection()
+        while not any(
+            isinstance(event, h2.events.RequestReceived) for event in server.receive_data(received)
+        ):
+            received = connection.recv(65536)
+        connection.sendall(server.data_to_send() + GoAwayFrame(last_stream_id=1).serialize())
+        time.sleep(0.1)
+        server.send_headers(1, [(":status", "204")], end_stream=True)
+        connection.sendall(server.data_to_send())
+        read_all(connection)
+
+    raw.context.set_alpn_protocols(["h2"])
+    raw.script = script
+    client = site.serve().client(http2=True)
+    assert [client.get("/").status_code for _ in range(3)] == [204] * 3
+    assert raw.connections == 3
+
+
+def test_kept_connection_that_the_server_closes_is_retried_by_the_client(site, raw):
+    raw.script = lambda connection, _: (connection.sendall(OK), connection.recv(65536))
+    assert site.sh("curl -sS --http1.1 'https://api.test/[1-4]' -w ' '").split()[-1:] == ["ok"]
+    assert [record["status"] for record in site.audit() if not record["error"]] == [200] * 4
+
+
+@pytest.mark.parametrize("version", ["--http1.1", "--http2"])
+def test_reply_from_a_server_that_leaves_mid_upload_arrives(site, raw, version):
+    raw.script = lambda connection, _: connection.sendall(
+        b"HTTP/1.1 413 Too Large\r\nContent-Length: 0\r\n\r\n"
+    )
+    upload = f"curl -s {version} -H Expect: -T /tmp/big -w '%{{http_code}} ' https://api.test/ || true"
+    assert site.sh(f"head -c 30M /dev/zero > /tmp/big; for _ in 1 2 3 4 5; do {upload}; done") == "413 " * 5
+
+
+def test_304_that_says_chunked_has_no_last_chunk(site, raw):
+    raw.reply(reply := b"HTTP/1.1 304 Not Modified\r\nTransfer-Encoding: chunked\r\n\r\n")
+    assert site.serve().exchange(b"GET / HTTP/1.1\r\nHost: api.test") == reply
+
+
+def test_client_that_resets_a_stalled_upload_is_noticed(site, raw):
+    raw.script = lambda *_: time.sleep(30)
+    proxy = site.serve()
+    connection = proxy.tls()
+    connection.settimeout(1)
+    connection.sendall(b"PUT / HTTP/1.1\r\nHost: api.test\r\nContent-Length: 999999999\r\n\r\n")
+    with pytest.raises(TimeoutError):
+        connection.sendall(bytes(100 * 2**20))
+    reset(connection)
+    eventually(lambda: proxy.records()[0].error)

@@ -43,11 +43,12 @@ def test_echo_in_status_line_header_body_and_trailer_shows_the_placeholder(site,
     [
         str,
         lambda text: quote(text, safe=""),
+        lambda text: quote(quote(text, safe=""), safe=""),
         lambda text: text.replace("/", "\\/"),
         lambda text: text.replace("+", "\\u002B"),
         lambda text: base64.b64encode(f"git:{text}".encode()).decode(),
     ],
-    ids=["plain", "url", "php json", "dotnet json", "basic"],
+    ids=["plain", "url", "url in a url", "php json", "dotnet json", "basic"],
 )
 @pytest.mark.parametrize("http2", [False, True])
 def test_each_spelling_is_replaced_and_the_length_is_right(site, raw, spell, http2):
@@ -166,3 +167,23 @@ def test_redirect_goes_back_to_the_client_and_takes_no_credential_along(site, ba
     response = site.serve().client().get("/moved", follow_redirects=True)
     assert [each.status_code for each in (*response.history, response)] == [307, 200]
     assert "canary" not in str(backend.seen[1])
+
+
+@pytest.mark.parametrize(("text", "status"), [("nothing to hide", b"206"), (SECRET, b"502")])
+def test_first_range_of_a_compressed_body_passes_only_if_clean(site, raw, text, status):
+    part = gzip.compress(text.encode())[:-1]
+    span = b"Content-Range: bytes 0-%d/%d" % (len(part) - 1, len(part) + 1)
+    raw.reply(whole(part, span, b"Content-Encoding: gzip").replace(b"200 OK", b"206 Partial"))
+    response = site.serve().exchange(GET)
+    assert (response.split()[1], response.endswith(part)) == (status, status == b"206")
+
+
+def test_compressed_rpc_message_is_scrubbed(site, raw):
+    def message(flags, data):
+        return bytes([flags]) + len(data).to_bytes(4) + data
+
+    stream = message(1, gzip.compress(SECRET.encode())) + message(0, b"") + message(2, b"{}")
+    headers = b"Content-Type: application/connect+json", b"Connect-Content-Encoding: gzip"
+    raw.reply(*chunked([stream[:3], stream[3:9], stream[9:]], *headers))
+    padded = PLACEHOLDER.encode().ljust(len(SECRET), b"*")
+    assert site.serve().client().get("/").content == message(0, padded) + message(0, b"") + message(2, b"{}")

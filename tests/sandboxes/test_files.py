@@ -164,3 +164,58 @@ def test_no_set_user_id_file_can_be_left_behind(site):
         ".",
     )
     assert [(path.name, path.stat().st_mode & 0o7777) for path in site.work.iterdir()] == [("a", 0o750)]
+
+
+def test_config_below_a_writable_folder_cannot_be_swapped(site):
+    bot = site.work / "apps/bot"
+    bot.mkdir(parents=True)
+    site.path = bot / "proxy.yaml"
+    site.sh(
+        "! mv ../../apps ../../moved && ! mv ../bot ../moved", "-c", site.path, "--write", site.work, cwd=bot
+    )
+    assert site.path.exists()
+
+
+def test_secret_that_is_rotated_as_kubernetes_does_stays_hidden(site):
+    def rotate(version):
+        (site.work / version).mkdir()
+        (site.work / version / "token").write_text(SECRET)
+        (site.work / "next").symlink_to(version)
+        os.replace(site.work / "next", site.work / "..data")
+
+    rotate("..v1")
+    (site.work / "token").symlink_to("..data/token")
+    site.api["credential"]["value"]["file"] = "work/token"
+    process = site.start("run", "--", "sh", "-c", "echo ready; read _; cat token ..v2/token")
+    assert process.stdout.readline() == "ready\n"
+    rotate("..v2")
+    assert process.communicate("\n")[0] == ""
+
+
+def test_secret_in_a_writable_folder_is_warned_of(site):
+    assert "token would come into view" in site.keylease("run", "--write", site.folder, "true").stderr
+    assert site.keylease("run", "--read", site.folder, "true").stderr == ""
+
+
+def test_project_that_is_its_own_virtualenv_is_not_shared_whole(site):
+    subprocess.run([sys.executable, "-m", "venv", "--without-pip", site.folder], check=True)
+    (site.folder / "notes").touch()
+    listing = site.output("run", "../bin/python", "-c", "import os; print(*sorted(os.listdir('..')))")
+    assert set(listing.split()) <= {"bin", "include", "lib", "lib64", "pyvenv.cfg", "work"}
+
+
+def test_the_usual_configs_secrets_are_hidden_from_a_run_with_another(site):
+    site.sh("curl -s https://api.test/")
+    other = site.work / "dev.yaml"
+    other.write_text("version: 1")
+    script = f"grep -rhaE 'canary|PRIVATE KEY|state_dir|SQLite' {site.folder} || true"
+    assert site.output("run", "-c", other, "--read", site.folder, "sh", "-c", script) == ""
+
+
+def test_hidden_file_does_not_look_emptied_and_its_neighbours_can_be_moved(site):
+    (site.work / "app").mkdir()
+    for name in (".env", "data"):
+        (site.work / "app" / name).write_text("x")
+    site.python(
+        "import os; assert not os.path.isfile('app/.env'); os.rename('app/data', 'data')", "--write", "."
+    )

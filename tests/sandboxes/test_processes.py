@@ -77,9 +77,14 @@ def test_signal_to_keylease_reaches_the_command(anyone, number):
     assert (process.stdout.read(), process.wait(20)) == ("cleaned\n", 9)
 
 
-def test_command_cannot_signal_the_process_group_it_shares(site):
-    site.prefix = ["sh", "-c", '"$@"; echo survived', "sh"]
-    assert site.output("run", "sh", "-c", "kill -KILL 0", start_new_session=True) == "survived\n"
+@pytest.mark.parametrize("has_terminal", [False, True])
+def test_command_cannot_signal_the_launchers_process_group(site, has_terminal):
+    site.prefix = ["sh", "-c", '"$@"; echo survived $?', "sh"]
+    command = ("sh", "-c", "kill -KILL 0")
+    if has_terminal:
+        on_terminal(site, *command).expect("survived 1\r")
+    else:
+        assert site.output("run", *command, start_new_session=True) == "survived 137\n"
 
 
 TERMINAL = """

@@ -49,7 +49,7 @@ class RawServer:
     """HTTP/1.1 over TLS. `script(connection, received)` runs once a request's head has arrived."""
 
     def __init__(self, pki):
-        self._context = pki.server_context()
+        self.context = pki.server_context()
         self._socket = socket.create_server(("127.0.0.1", 0))
         self.port = self._socket.getsockname()[1]
         self.connections = 0
@@ -74,7 +74,7 @@ class RawServer:
     def _serve(self, plain):
         plain.settimeout(60)
         plain.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        with contextlib.suppress(OSError), self._context.wrap_socket(plain, server_side=True) as connection:
+        with contextlib.suppress(OSError), self.context.wrap_socket(plain, server_side=True) as connection:
             if received := read_until(connection, b"\r\n\r\n"):
                 self.received.append(received)
                 self.script(connection, received)
