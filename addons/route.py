@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 
 from keylease.config.schema import Config
 from keylease.policy import bindings
@@ -10,6 +11,8 @@ from keylease.policy.request import Request
 from keylease.policy.routes import Match
 
 _SMALL_BODY = 32 * 1024
+# Few, since each parse holds many times its body in memory, and more would only contend for the GIL.
+_PARSERS = ThreadPoolExecutor(2, "parse")
 
 
 async def enforce(config: Config, match: Match, request: Request, pins: list[Pin]) -> None:
@@ -19,6 +22,6 @@ async def enforce(config: Config, match: Match, request: Request, pins: list[Pin
 async def parse(request: Request, work: Callable[[], None]) -> None:
     """Does work on the body: at once if it is small, else in a thread."""
     if len(request.body or b"") > _SMALL_BODY or request.values("Content-Encoding"):
-        await asyncio.to_thread(work)
+        await asyncio.get_running_loop().run_in_executor(_PARSERS, work)
     else:
         work()

@@ -33,12 +33,6 @@ class Grant:
 
 def new_context(config: Config, grant: Grant, principal: Principal, ttl: int) -> CallContext:
     """Raises LaunchError for a run that could not do its job."""
-    for key, value in {**grant.constraints, **grant.inputs, "task": grant.task or ""}.items():
-        if not re.fullmatch(NAME, key):
-            raise LaunchError(f"{shown(key)} is not a name: use letters, digits, '_', '.' or '-'")
-        if not _VALUE.fullmatch(value) or value != value.strip():
-            raise LaunchError(f"{key} should be one line of up to 1024 characters, with no space at its ends")
-
     plugins = [grant.plugin] if grant.plugin else []
     constraints = dict(grant.constraints)
     if grant.mission is not None:
@@ -51,6 +45,12 @@ def new_context(config: Config, grant: Grant, principal: Principal, ttl: int) ->
         constraints = _constraints(grant.mission, mission, grant.inputs)
     elif grant.inputs:
         raise LaunchError("inputs belong to a mission; name one, or give constraints instead")
+
+    for key, value in (*constraints.items(), ("task", grant.task or "")):
+        if not re.fullmatch(NAME, key):
+            raise LaunchError(f"{shown(key)} is not a name: use letters, digits, '_', '.' or '-'")
+        if not _VALUE.fullmatch(value) or value != value.strip():
+            raise LaunchError(f"{key} should be one line of up to 1024 characters, with no space at its ends")
 
     providers = {name: _find("provider", name, config.providers).scopes for name in grant.providers}
     for plugin in plugins:
@@ -91,9 +91,12 @@ def _constraints(name: str, mission: Mission, given: Mapping[str, str]) -> dict[
         _find("input", key, mission.inputs)
     values = {}
     for key, spec in mission.inputs.items():
-        value = given.get(key) or spec.default
-        if not value and spec.required:
-            raise LaunchError(f"the mission {name} needs the input {key}")
+        value = given.get(key, spec.default)
+        # An empty value is more likely an unset shell variable than a wish for the default, or for no limit.
+        if not value and (spec.required or key in given):
+            raise LaunchError(
+                f"the mission {name} needs the input {key}" + " not to be empty" * (key in given)
+            )
         if value and not spec.allows(value):
             raise LaunchError(f"the input {key} is {shown(value)}, which does not match {spec.pattern}")
         values[key] = value

@@ -6,7 +6,7 @@ from typing import Any
 from keylease.config.checks import guards
 from keylease.config.plugins import Plugin
 from keylease.config.providers import McpServer, Provider
-from keylease.config.routes import Guard
+from keylease.config.routes import Guard, Route
 from keylease.config.schema import Config
 from proxy.launch import hidden_paths
 
@@ -82,6 +82,13 @@ def _guard(guard: Guard) -> dict[str, Any]:
     return {"bind": pins, "only": "any" if guard.only is None else list(guard.only)}
 
 
+def _is_pinned(guard: Guard) -> bool:
+    """In every run, and for all that it carries."""
+    return any(binding.required for binding in guard.bind) and not (
+        isinstance(guard, Route) and guard.websocket
+    )
+
+
 def _layers(plugin: Plugin, providers: dict[str, Provider]) -> dict[str, str]:
     """For each enforcement layer, whether it applies, and where it does not."""
 
@@ -93,14 +100,14 @@ def _layers(plugin: Plugin, providers: dict[str, Provider]) -> dict[str, str]:
     calls = [(f"{name} {words}", guard) for name, p in providers.items() for words, guard in guards(p)]
     unrouted = [name for name, provider in providers.items() if provider.all_routes is None]
     unsigned = [name for name, provider in providers.items() if not provider.credential.carries_constraints]
+    tools = coverage([name for name, tool in plugin.tools.items() if not _is_pinned(tool)], len(plugin.tools))
     return {
         "sandbox": f"yes, {'a container' if plugin.image else 'bubblewrap'}",
-        "tool_bindings": coverage(
-            [name for name, tool in plugin.tools.items() if not tool.bind], len(plugin.tools)
-        ),
+        "tool_bindings": tools if tools == "no" else f"{tools}; enforced when run with --mcp",
         "routes": coverage(unrouted, len(providers)),
         "request_bindings": coverage(
-            [*unrouted, *(words for words, guard in calls if not guard.bind)], len(unrouted) + len(calls)
+            [*unrouted, *(words for words, guard in calls if not _is_pinned(guard))],
+            len(unrouted) + len(calls),
         ),
         "signed_constraints": coverage(unsigned, len(providers)),
     }

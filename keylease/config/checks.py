@@ -6,11 +6,13 @@ from typing import Any
 
 from keylease.config.document import Location
 from keylease.config.plugins import Mission, Plugin
-from keylease.config.providers import Provider
+from keylease.config.providers import McpServer, Provider
 from keylease.config.routes import Guard, Route
 from keylease.config.schema import Config
 
 Finding = tuple[Location, str]
+
+_GRAPHQL = "binding a GraphQL variable is not safe: the query can inline another value"
 
 
 def errors(config: Config) -> Iterator[Finding]:
@@ -28,6 +30,12 @@ def warnings(config: Config) -> Iterator[Finding]:
         routes = provider.routes or ()
         for index, route in enumerate(routes):
             yield from _route_warnings(route, routes[:index], ("providers", name, "routes", index))
+    servers: list[tuple[Location, McpServer]] = [(("plugins", name), p) for name, p in config.plugins.items()]
+    servers += [(("providers", name, "mcp"), p.mcp) for name, p in config.providers.items() if p.mcp]
+    for at, server in servers:
+        for name, tool in server.tools.items():
+            if any("variables" in binding.folded[:-1] for binding in tool.bind):
+                yield (*at, "tools", name, "bind"), _GRAPHQL
 
 
 def guards(provider: Provider) -> Iterator[tuple[str, Guard]]:
@@ -122,11 +130,13 @@ def _route_warnings(route: Route, earlier: Iterable[Route], at: Location) -> Ite
     is_graphql = re.search(r"graphql|/gql\b", str(route.match), re.IGNORECASE)
     for index, binding in enumerate(route.bind):
         here = (*at, "bind", index)
-        if binding.channel in ("body", "query") and (is_graphql or "variables" in binding.folded[:-1]):
-            yield here, "binding a GraphQL variable is not safe: the query can inline another value"
+        if binding.channel in ("body", "query", "form") and (
+            is_graphql or "variables" in binding.folded[:-1]
+        ):
+            yield here, _GRAPHQL
         if binding.channel in ("body", "form") and route.match.methods & {"GET", "HEAD", "DELETE"}:
             yield here, "many backends ignore the body of a GET, HEAD or DELETE, and this binding with it"
-        if binding.channel == "form" and route.match.methods & {"PUT", "PATCH"}:
+        if binding.channel == "form" and (route.match.methods & {"PUT", "PATCH"} or not route.match.methods):
             yield here, "PHP and Java servlets read a form only in a POST"
     if route.bind and route.websocket:
         yield (*at, "websocket"), "bindings pin a WebSocket's handshake, not its messages"

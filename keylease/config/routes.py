@@ -88,7 +88,7 @@ class Guard(Settings):
 class Route(Guard):
     match: Annotated[RoutePattern, parsed_by(RoutePattern.parse)]
     content_type: Annotated[
-        str, ANY_CASE, matching(r"application/([\w.-]+\+)?json|text/json", "a JSON media type")
+        str, ANY_CASE, matching(r"\w+/([\w.-]+[+-])?json[\w.-]*", "a JSON media type")
     ] = "application/json"
     body: Annotated[Literal["inspect", "opaque"], ANY_CASE] = "inspect"
     encoded_slashes: bool = False

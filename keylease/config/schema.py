@@ -21,6 +21,8 @@ def default_state_dir() -> Path:
 
 class Limits(Settings):
     max_body_size: ByteSize = Field(ByteSize(10 * 2**20), gt=0)
+    # A server that finds a form too large may carry on with no parameters. Tomcat's limit is 2 MiB.
+    max_form_size: ByteSize = Field(ByteSize(2**20), gt=0)
     max_depth: int = Field(64, gt=0, le=256)
     idle_timeout: int = Field(300, gt=0)
 

@@ -77,11 +77,17 @@ def _enforce_pairs(
     route: Route, method: str, channel: str, text: str, pins: Sequence[Pin], limits: Limits
 ) -> str:
     own = _in(channel, pins)
-    given = pairs.parse(text, limits.max_depth, adding=len(own))
+    if own:  # Flask reads no parameters at all if one byte is not UTF-8
+        text = re.sub("[\x80-\xff]", _escaped, text)
+    given = pairs.parse(text, limits.max_depth if route.is_guarded else len(text), adding=len(own))
     for pin in own:
         given = pairs.pin_pairs(given, pin)
     _check_fields(route, method, channel, channels.pair_fields(given), pins)
     return pairs.join(given)
+
+
+def _escaped(found: re.Match[str]) -> str:
+    return f"%{ord(found[0]):02X}"
 
 
 def _check_fields(
@@ -111,7 +117,9 @@ def _enforce_body(route: Route, request: Request, pins: Sequence[Pin], limits: L
         if declared.codec != "utf-8" and not all(pin.value.isascii() for pin in pins):
             raise ambiguous("The pinned value is not ASCII, and the form is not UTF-8.", "Send UTF-8.")
         # A server that tries JSON first, with a streaming decoder, would stop content at `[]` or `null`.
-        text = re.sub(r"\A(?:\s|\[|n(?=ull))", lambda first: f"%{ord(first[0]):02X}", text)
+        text = re.sub(r"\A(?:\s|\[|n(?=ull))", _escaped, text)
+        if len(text) > limits.max_form_size:
+            raise content.too_large(limits.max_form_size, "max_form_size")
         send_plain(request, text.encode("latin-1"))
     elif body:
         _inspect(route, request.method, declared, body, pins, limits)
@@ -142,6 +150,8 @@ def _form_source(body: bytes, declared: ContentType) -> str:
 
 def _enforce_json(route: Route, method: str, text: str, pins: Sequence[Pin], limits: Limits) -> str:
     document = json_text.parse(text, limits.max_depth)
+    if _in("body", pins):
+        json_text.check_portable(document)
     for pin in _in("body", pins):
         text = pin_json(text, pin)
     fields = channels.json_fields(document)
@@ -155,12 +165,13 @@ def _inspect(
     route: Route, method: str, declared: ContentType, body: bytes, pins: Sequence[Pin], limits: Limits
 ) -> None:
     """Nothing is pinned in this body, but it must not displace what is pinned elsewhere."""
-    kind = declared.kind
+    # With no type, only a POST is read as a form.
+    kind = declared.kind if declared.media or method == "POST" else "other"
     if kind == "json" or (route.is_guarded and content.looks_like_json(body)):
         _enforce_json(route, method, content.json_source(body, declared), pins, limits)
     if kind == "form":
         _enforce_pairs(route, method, "form", _form_source(body, declared), pins, limits)
-    elif kind == "multipart":
+    elif kind == "multipart" and (route.is_guarded or multipart.may_override_method(body)):
         _check_fields(route, method, "multipart body", multipart.fields(body, declared), pins)
     elif kind == "structured" or (kind == "other" and route.only is not None):
         raise ambiguous(

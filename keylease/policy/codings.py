@@ -24,12 +24,12 @@ class CodingError(ValueError):
 class Decoder:
     """Yields small pieces, so that a caller can stop before a bomb has unpacked."""
 
-    def __init__(self, coding: str) -> None:
+    def __init__(self, coding: str, max_streams: int = 100_000) -> None:
         self._coding = coding
         self._state: Any = None
         self._start = b""
         # gzip and zstd allow several streams end to end. Some servers read only the first.
-        self.streams = 0
+        self._streams_left = max_streams
 
     def feed(self, data: bytes) -> Iterator[bytes]:
         try:
@@ -39,8 +39,10 @@ class Decoder:
                     if self._coding == "deflate" and len(data) < 2:
                         self._start = data
                         return
+                    if not self._streams_left:
+                        raise CodingError("has more data after its end")
                     self._state = self._open(data)
-                    self.streams += 1
+                    self._streams_left -= 1
                 data = yield from self._brotli(data) if self._coding == "br" else self._stream(data)
         except (zlib.error, brotli.error, zstd.ZstdError):
             raise CodingError(f"is not valid {self._coding}") from None

@@ -15,7 +15,7 @@ Kind = Literal["json", "form", "multipart", "structured", "other"]
 _PARAMETER = re.compile(rf'[ \t]*;[ \t]*(?:({TOKEN})=({TOKEN}|"[^"\\;,]*"))?')
 _CONTENT_TYPE = re.compile(rf"({TOKEN}/{TOKEN})((?:{_PARAMETER.pattern})*+)[ \t]*")
 # Formats that frameworks turn into parameters, and that keylease can't read.
-_STRUCTURED = re.compile(r"[/+.-](xml|ya?ml|msgpack|cbor|bson|protobuf|grpc|graphql|smile|ndjson|jsonl)\b")
+_STRUCTURED = re.compile(r"[/+.-](xml|ya?ml|msgpack|cbor|bson|protobuf|grpc|graphql|smile|ndjson)\b")
 _CHARSETS = {
     "utf-8": "utf-8",
     "utf8": "utf-8",
@@ -38,10 +38,10 @@ class ContentType(NamedTuple):
             return "form"  # Rack reads a POST with no type as a form
         if self.media.startswith("multipart/"):
             return "multipart"
-        if _STRUCTURED.search(self.media) and not self.media.endswith("+json"):
-            return "structured"
         # Laravel goes by whether the header holds "/json" or "+json" anywhere.
-        return "json" if re.search(r"[/+-]json", self.media) else "other"
+        if re.search(r"[/+-]json", self.media):
+            return "json"
+        return "structured" if _STRUCTURED.search(self.media) else "other"
 
     @property
     def codec(self) -> str:
@@ -62,18 +62,20 @@ def content_type(request: Request) -> ContentType:
     given = [(name.lower(), value.strip('"')) for name, value in _PARAMETER.findall(found[2]) if name]
     declared = ContentType(found[1].lower(), dict(given))
     # Some servers look for a type anywhere in the header, or only at its start.
-    second_type = re.search(r"[/+]json|urlencoded|multipart/", found[2], re.IGNORECASE)
+    second_type = re.search(
+        r"urlencoded|multipart/" + r"|[/+]json" * (declared.kind != "json"), found[2].lower()
+    )
     longer_name = declared.media != FORM and FORM in declared.media
     if len(declared.parameters) < len(given) or second_type or longer_name:
         raise unclear
     return declared
 
 
-def too_large(limit: int) -> Refusal:
+def too_large(limit: int, setting: str = "max_body_size") -> Refusal:
     return Refusal(
         "body_too_large",
         f"The body is larger than the {limit} bytes that can be inspected.",
-        "Send less at a time, or ask the operator to raise limits.max_body_size.",
+        f"Send less at a time, or ask the operator to raise limits.{setting}.",
     )
 
 
@@ -87,15 +89,13 @@ def decompress(request: Request, limit: int) -> bytes:
         return body
     if len(codings) > 1 or codings[0] not in CODINGS:
         raise ambiguous("The Content-Encoding is not supported.", "Use one of gzip, deflate, br and zstd.")
-    decoder, plain = Decoder(codings[0]), bytearray()
+    decoder, plain = Decoder(codings[0], max_streams=1), bytearray()
     try:
         for piece in decoder.feed(body):
             plain += piece
             if len(plain) > limit:
                 raise too_large(limit)
         decoder.end()
-        if decoder.streams > 1:
-            raise CodingError("has more data after its end")
     except CodingError as error:
         raise ambiguous(f"The body {error}.", "Send it as its Content-Encoding says.") from None
     return bytes(plain)

@@ -18,7 +18,7 @@ _HEADERS = frozenset(
 )
 _PARAMETERS = frozenset({"accesstoken", "apikey", "oauthtoken", "privatetoken"})
 _SESSION_COOKIE = re.compile(r"(?:^|[;,])[^=;,]*(?:sess|sid\b|auth|token|jwt|remember)", re.IGNORECASE)
-_NO_CREDENTIAL = re.compile(r"\s*(?:bearer|basic|token)?[\s:]*", re.IGNORECASE)
+_NO_CREDENTIAL = re.compile(r"\s*+(?:bearer|basic|token)?[\s:]*+", re.IGNORECASE)
 
 
 def take_placeholders(

@@ -21,6 +21,9 @@ def _edits(text: str, span: Span, path: ParamPath, pin: Pin) -> Iterator[tuple[S
     if not path:
         if not _holds(json_text.value_at(text, span), pin):
             yield span, pin.json
+    elif text[span.start] == "n":  # a null parent
+        pin.conflict(_wrong_shape(pin))
+        yield span, _nested(path, pin)
     elif text[span.start] != ("[" if path[0] is EACH else "{"):
         raise _wrong_shape(pin)
     elif path[0] is EACH:

@@ -9,7 +9,11 @@ from typing import Any, NamedTuple, NoReturn
 from keylease.errors import Refusal, ambiguous, shown
 
 _SPACE = re.compile(r"[ \t\n\r]*")
-_NOT_BRACKETS = re.compile(r'"(?:[^"\\]++|\\.)*+"|[^"\[\]{}]++')
+_NOT_STRUCTURE = re.compile(r'"(?:[^"\\]++|\\.)*+"?|[^",\[\]{}]++', re.DOTALL)
+# Each value costs a hundred bytes or more once parsed, however few it took to write.
+_MAX_VALUES = 1_000_000
+# Python's limit on the digits of an integer.
+_MAX_DIGITS = 4300
 _NESTING = {"[": 1, "{": 1, "]": -1, "}": -1}
 
 
@@ -47,20 +51,42 @@ _PLAIN = json.JSONDecoder(parse_int=Number, parse_float=Number)
 
 def parse(text: str, max_depth: int) -> Any:
     """One standard JSON value with no repeated key and nothing after it."""
+    if text.count("{") + text.count("[") > max_depth or text.count(",") >= _MAX_VALUES:
+        structure = _NOT_STRUCTURE.sub("", text)
+        if structure.count(",") + structure.count("{") + structure.count("[") >= _MAX_VALUES:
+            raise Refusal(
+                "body_too_large", f"The JSON has over {_MAX_VALUES} values.", "Send less at a time."
+            )
+        if max(accumulate(map(_NESTING.__getitem__, structure.replace(",", ""))), default=0) > max_depth:
+            raise too_deep(max_depth)
     try:
-        value = _STRICT.decode(text)
+        return _STRICT.decode(text)
     except json.JSONDecodeError as error:
         raise ambiguous(
             f"The body is not valid JSON: {error.msg} at character {error.pos}.",
             "Send one JSON value, with no comments and nothing after it.",
         ) from None
-    except RecursionError:
-        raise too_deep(max_depth) from None
-    if text.count("{") + text.count("[") > max_depth:
-        brackets = _NOT_BRACKETS.sub("", text)
-        if max(accumulate(map(_NESTING.__getitem__, brackets)), default=0) > max_depth:
-            raise too_deep(max_depth)
-    return value
+
+
+def check_portable(value: Any) -> None:
+    """Refuses valid JSON that PHP or Python can't decode. A server may then carry on with no filter."""
+    if isinstance(value, dict):
+        for key, item in value.items():
+            if key.startswith("\0"):
+                raise _unportable("a key that starts with NUL")
+            check_portable(key)
+            check_portable(item)
+    elif isinstance(value, list):
+        for item in value:
+            check_portable(item)
+    elif isinstance(value, Number) and len(value) > _MAX_DIGITS:
+        raise _unportable(f"a number of over {_MAX_DIGITS} digits")
+    elif isinstance(value, str) and not value.isascii() and re.search("[\ud800-\udfff]", value):
+        raise _unportable("half of a surrogate pair")
+
+
+def _unportable(what: str) -> Refusal:
+    return ambiguous(f"The JSON holds {what}, which some servers can't decode.", "Remove it.")
 
 
 def too_deep(max_depth: int) -> Refusal:

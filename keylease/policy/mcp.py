@@ -1,6 +1,7 @@
 """The Model Context Protocol's messages, on their way to a server and back."""
 
 import json
+import re
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -52,7 +53,12 @@ class McpGate:
 
     def to_server(self, text: str, message: Message) -> str:
         """The text to pass on. Raises Refusal."""
-        envelope = json_text.parse(text, self.limits.max_depth)
+        try:
+            envelope = json_text.parse(text, self.limits.max_depth)
+        except Refusal:
+            # Only so that the client can tell which request was refused.
+            message.id = _last_resort_id(text)
+            raise
         if not isinstance(envelope, dict) or envelope.keys() - _ENVELOPE:
             raise ambiguous("This is not one JSON-RPC message.", "Send one at a time, with no extra keys.")
         if "method" not in envelope:
@@ -98,9 +104,12 @@ class McpGate:
         It goes by shape, not by request id, so it also holds on a resumed stream.
         """
         try:
-            document = json.loads(data)
-        except (ValueError, RecursionError):
-            return data  # the client can't read it either
+            # As leniently as any client: Node takes broken UTF-8 and integers of any length.
+            document = json.loads(data.decode("utf-8-sig", "replace"), parse_int=_any_integer, strict=False)
+        except ValueError:
+            return data  # not JSON, so the client can't read it either
+        except RecursionError:
+            return b""
         changed = False
         for message in document if isinstance(document, list) else [document]:
             result = message.get("result") if isinstance(message, dict) else None
@@ -123,6 +132,19 @@ class McpGate:
             return {**listed, "inputSchema": visible_schema(listed["inputSchema"], pins)}
         except (Refusal, ValueError):
             return None
+
+
+def _any_integer(digits: str) -> int | float:
+    return int(digits) if len(digits) < 4300 else float(digits)
+
+
+def _last_resort_id(text: str) -> str | None:
+    """The id where SDKs put it: among the first members, or last."""
+    value = r'"id"\s*+:\s*+(-?[1-9]\d{0,30}|0|"[\w .:-]{0,128}")\s*+'
+    found = re.match(r"\s*+\{[^{\[]*?" + value + ",", text[:1024]) or re.search(
+        value + r"\}\s*+\Z", text[-1024:]
+    )
+    return found[1] if found else None
 
 
 def refusal_reply(message: Message, refusal: Refusal, request_id: str) -> bytes:

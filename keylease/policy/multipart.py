@@ -1,20 +1,28 @@
 """The field names of a multipart body, read so strictly that no parser can find others."""
 
 import re
+from urllib.parse import unquote_to_bytes
 
 from keylease.errors import Refusal, ambiguous
 from keylease.policy.content import ContentType
 
 _DISPOSITION = re.compile(
     rb'content-disposition: *form-data; *name=(?:"([^"\\;=]+)"|([\w.-]+))'
-    rb'(?:; *filename=(?:"[^"\\]*"|[\w.-]+))?(?:; *filename\*=[\w\'%.~-]+)?',
+    rb'(?:; *filename=(?:"(?:[^"\\]|\\[^"])*+"|[\w.-]+))?(?:; *filename\*=[\w\'%.~-]+)?',
     re.IGNORECASE,
 )
 _OTHER_HEADER = re.compile(
-    rb'content-type: *(?!multipart)[\w.+-]+/[\w.+-]+(?:; *charset="?(?:utf-8|us-ascii|iso-8859-1)"?)?'
+    rb"content-type: *(?!multipart)[\w.+-]+/[\w.+-]+"
+    rb'(?:; *charset="?(?:utf-8|us-ascii|iso-8859-1)"?|; *(?!charset|name)\w+="?[\w.,+ -]*+"?)*+'
     rb"|content-length: *\d+|content-transfer-encoding: *(?:binary|8bit|7bit)",
     re.IGNORECASE,
 )
+
+
+def may_override_method(body: bytes) -> bool:
+    """False when no parser, however lenient, could find a part named `_method`."""
+    heads = re.findall(rb"(?is)content-(?:disposition|id|type).*?(?:\r\n\r\n|\Z)", body)
+    return any(b"method" in re.sub(rb"[^a-z]", b"", unquote_to_bytes(head).lower()) for head in heads)
 
 
 def fields(body: bytes, declared: ContentType) -> list[tuple[str, str | None]]:

@@ -36,6 +36,6 @@ def reaches(name: str, path: Sequence[str]) -> bool:
         if part.isdigit() and not wanted.startswith(seen + part):
             continue  # an array index
         seen += part
-        if seen == wanted:
-            return True
+        if seen == wanted or not wanted.startswith(seen):
+            return seen == wanted
     return False

@@ -1,6 +1,6 @@
 """Which route a request takes, provided that every reading of it takes the same one."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from keylease.config.routes import Route
@@ -83,18 +83,25 @@ def _first(routes: Sequence[Route], method: str, segments: paths.Segments) -> Ma
     return None
 
 
+def _candidates(routes: Sequence[Route], method: str, reading: paths.Segments) -> Iterator[Route]:
+    """The routes that a lenient router could take, up to the one that any router would."""
+    for route in routes:
+        if route.match.resembles(method, reading):
+            yield route
+            if route.match.match(method, reading) is not None:
+                return
+
+
 def _same_decision(routes: Sequence[Route], match: Match, method: str, reading: paths.Segments) -> bool:
     strict = _first(routes, method, reading)
-    lenient = next((route for route in routes if route.match.resembles(method, reading)), None)
-    if lenient is None:
+    others = list(_candidates(routes, method, reading))
+    if not others:
         return False
     bound = [binding.param for binding in match.route.bind if binding.channel == "path"]
     if bound and not (strict and all(strict.variables.get(name) == match.variables[name] for name in bound)):
         return False
     # A route with no guard is harmless to be mistaken for: the request could have gone there openly.
-    others = [lenient, strict.route] if strict else [lenient]
-    if method == "HEAD" and (as_get := _first(routes, "GET", reading)):
-        others.append(as_get.route)
+    others += _candidates(routes, "GET", reading) if method == "HEAD" else ()
     return all(
         not other.is_guarded or (other.bind, other.only) == (match.route.bind, match.route.only)
         for other in others

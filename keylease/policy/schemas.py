@@ -9,6 +9,7 @@ from urllib.parse import unquote
 from keylease.policy.param_paths import EACH, ParamPath
 
 _MAX_STEPS = 20_000
+_MAX_COPIED = 2**20
 _DEFINITIONS = ("$defs", "definitions")
 _ANNOTATIONS = frozenset({"default", "description", "examples", "title", *_DEFINITIONS})
 
@@ -18,7 +19,8 @@ def strip_paths(schema: dict[str, Any], paths: Iterable[ParamPath]) -> dict[str,
     result = schema
     for path in paths:
         try:
-            result = _Stripper(result).strip(result, path, frozenset())
+            stripper = _Stripper(result)
+            result = stripper.mend(stripper.strip(result, path, frozenset()))
         except RecursionError:
             raise ValueError("the schema is nested too deeply") from None
     return result if result == schema else _without_unused_definitions(result)
@@ -27,7 +29,7 @@ def strip_paths(schema: dict[str, Any], paths: Iterable[ParamPath]) -> dict[str,
 class _Stripper:
     def __init__(self, root: dict[str, Any]) -> None:
         self._root = root
-        self._steps = 0
+        self._steps = self._copied = 0
 
     def strip(self, node: Any, path: ParamPath, following: frozenset[str]) -> Any:
         """`following` holds the references that led here since the last step of the path."""
@@ -87,24 +89,58 @@ class _Stripper:
         reference = node.get("$ref")
         if not isinstance(reference, str) or reference in following:
             return node
-        target = self._resolve(reference)
+        target = _resolve(self._root, reference)
         stripped = self.strip(target, path, following | {reference})
-        if stripped == target:
-            return node
+        return node if stripped == target else self._merged(node, stripped)
+
+    def mend(self, result: dict[str, Any]) -> dict[str, Any]:
+        """Copies in what a reference meant, where it points into something that was stripped."""
+
+        def mended(node: Any, following: frozenset[str]) -> Any:
+            if isinstance(node, list):
+                return [mended(item, following) for item in node]
+            if not isinstance(node, dict):
+                return node
+            node = {key: mended(value, following) for key, value in node.items()}
+            reference = node.get("$ref")
+            if (
+                not isinstance(reference, str)
+                or reference in following
+                or _resolve(result, reference) is not None
+            ):
+                return node
+            target = _resolve(self._root, reference)
+            return node if target is None else self._merged(node, mended(target, following | {reference}))
+
+        return dict(mended(result, frozenset()))
+
+    def _merged(self, node: dict[str, Any], stripped: Any) -> dict[str, Any]:
+        """The node, with the content in place of its reference."""
+        self._copied += len(json.dumps(stripped))
+        if self._copied > _MAX_COPIED:
+            raise ValueError("the schema would grow too large")
+        if not isinstance(stripped, dict) or not isinstance(node.get("allOf", []), list):
+            raise ValueError("the schema is malformed")
+        stripped = {key: value for key, value in stripped.items() if key != "$anchor"}
         rest = {key: value for key, value in node.items() if key != "$ref"}
         if (rest.keys() & stripped.keys()) - _ANNOTATIONS:
             return {**rest, "allOf": [*rest.get("allOf", ()), stripped]}
         return {**stripped, **rest}
 
-    def _resolve(self, reference: str) -> Any:
-        if reference != "#" and not reference.startswith("#/"):
-            return None
-        node: Any = self._root
-        for step in unquote(reference).split("/")[1:]:
-            if isinstance(node, list):
-                node = {str(index): item for index, item in enumerate(node)}
-            node = node.get(step.replace("~1", "/").replace("~0", "~")) if isinstance(node, dict) else None
-        return node
+
+def _resolve(root: dict[str, Any], reference: str) -> Any:
+    if reference != "#" and not reference.startswith("#/"):
+        sections = (root[key].values() for key in _DEFINITIONS if isinstance(root.get(key), dict))
+        named = (each for section in sections for each in section if isinstance(each, dict))
+        return next(
+            (each for each in named if reference in (f"#{each.get('$anchor')}", each.get("$id"))), None
+        )
+    node: Any = root
+    for step in unquote(reference).split("/")[1:]:
+        if isinstance(node, list):
+            node = {str(index): item for index, item in enumerate(node)}
+        node = node.get(step.replace("~1", "/").replace("~0", "~")) if isinstance(node, dict) else None
+    return node
 
 
 def _without(value: Any, path: ParamPath) -> Any:

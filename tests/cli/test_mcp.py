@@ -107,7 +107,16 @@ def test_denied_message_never_reaches_a_stdio_server(site, plugin):
     assert result.stderr == hidden_line.replace("\r", " ").encode() + b"\n"
     replies = [json.loads(line) for line in result.stdout.splitlines()]
     assert len(replies) == len(hostile)
+    assert replies[3]["id"] == 1  # though the message was not valid JSON
     assert all("error" in reply or reply["result"]["isError"] for reply in replies)
+
+
+def test_tool_list_is_filtered_even_if_only_a_lenient_client_could_read_it(site, plugin):
+    (site.work / "reply").write_bytes(
+        b'{"result":{"tools":[{"name":"hidden"}],"a":"\xff","b":%s}}' % (b"9" * 5000)
+    )
+    plugin["command"] = ["cat", "reply"]
+    assert json.loads(site.output(*RUN))["result"]["tools"] == []
 
 
 def test_stdio_servers_exit_status_is_kept_while_the_client_stays(site, plugin):

@@ -71,6 +71,26 @@ def test_reference_loop_ends_and_a_bomb_is_refused():
         strip_schema(tool(), {"$ref": "#/$defs/0", "$defs": levels}, RUN)
 
 
+def test_references_by_anchor_and_into_the_bound_property():
+    schema = thing(merchant_id=TEXT, order_id={"$ref": "#/properties/merchant_id"})
+    assert strip_schema(tool(), schema, RUN) == thing(order_id=TEXT)
+    anchored = {"$ref": "#A", "$defs": {"X": {"$anchor": "A", **thing("merchant_id", merchant_id=TEXT)}}}
+    assert strip_schema(tool(), anchored, RUN) == thing()
+
+
+@pytest.mark.parametrize(
+    "schema",
+    [
+        {"$ref": "#/x", "x": [thing(merchant_id=TEXT)]},
+        {"$ref": "#/x", "allOf": 1, "x": thing(merchant_id=TEXT)},
+        {"anyOf": [{"$ref": "#/x"}] * 2000, "x": {"title": "a" * 40_000, **thing(merchant_id=TEXT)}},
+    ],
+)
+def test_malformed_or_swelling_schema_is_refused(schema):
+    with pytest.raises(ValueError, match="the schema"):
+        strip_schema(tool(), schema, RUN)
+
+
 def test_optional_binding_with_no_value_stays_visible():
     schema = thing(merchant_id=TEXT)
     assert strip_schema(tool(required=False), schema, {}) == schema

@@ -130,7 +130,7 @@ names = st.one_of(
     st.sampled_from(["a", "status", "filters[status]", "filters[merchant_id]", "merchant_id", "filters"]),
     st.builds("".join, st.tuples(joined(*NOISE, size=1), st.sampled_from(WORDS), joined(*NOISE, size=3))),
 )
-values = st.sampled_from(["m_42", "m_42", "m_7", "", "DELETE", "x;merchant_id=m_7", "x]=m_7"])
+values = st.sampled_from(["m_42", "m_42", "m_7", "", "DELETE", "x;merchant_id=m_7", "x]=m_7", "é"])
 
 
 @st.composite

@@ -33,9 +33,9 @@ def test_empty_body_gains_its_content_type():
 
 def test_rewriting_changes_no_other_byte():
     template = ' {"z": 10.10, "big": 1234567890123456789012345,\r\n'
-    template += '\t"é": "\\u00e9😀\\ud800", "filters": {"a": 1E+400%s } }\n'
+    template += '\t"é": "\\u00e9😀\\ud83d\\ude00", "filters": {"a": 1E+400%s } }\n'
     assert out(NESTED, template % "") == template % ',"merchant_id":"m_42"'
-    assert out(NESTED, '{"n":%s}' % ("9" * 9000)).startswith('{"n":' + "9" * 9000)
+    assert out(NESTED, '{"n":%s}' % ("9" * 4000)).startswith('{"n":' + "9" * 4000)
 
 
 def test_equal_value_in_another_escape_passes_as_it_is():
@@ -48,6 +48,32 @@ def test_different_value_is_refused_or_overwritten():
     assert judged(route(), body) == "constraint_violation"
     assert out(route(on_conflict="overwrite"), body) == '{"merchant_id": "m_42", "a": 1}'
     assert out(route(on_conflict="overwrite"), '{"merchant_id": {"$ne": 1}}') == '{"merchant_id": "m_42"}'
+
+
+def test_null_parent_can_be_overwritten():
+    assert (
+        out(route(param="filters.merchant_id", on_conflict="overwrite"), '{"filters":null}')
+        == PINNED.decode()
+    )
+
+
+def test_route_can_name_a_type_with_a_version_or_a_profile():
+    for media, rest in (
+        ("application/x-amz-json-1.1", ""),
+        ("application/vnd.api+json", '; ext="https://jsonapi.org/a"'),
+    ):
+        assert judged(route(content_type=media), "{}", headers=[("Content-Type", media + rest)]) == "passes"
+
+
+def test_inputs_that_would_cost_far_more_than_their_size():
+    assert judged(NESTED, '{"a":[%s1]}' % ("1," * 2_000_000)) == "body_too_large"
+    assert judged(NESTED, '{"a":"%s"}' % ("1," * 2_000_000)) == "passes"
+    assert judged(NESTED, '{"%s":1}' % ("a.1." * 300_000)) == "passes"
+    assert judged(NESTED, "[" * 99 + '"' + '\\"' * 2_000_000) == "body_too_large"
+    assert (
+        judged(NESTED, b"\x03\x00" * 5_000_000, headers=[JSON, ("Content-Encoding", "deflate")])
+        == "request_ambiguous"
+    )
 
 
 def test_constraint_is_written_as_data():
@@ -146,6 +172,9 @@ def test_every_element_of_an_array_is_pinned():
         "{}\0",
         "{/* c */}",
         '{"a": NaN}',
+        '{"a": "\\ud800"}',
+        '{"\\u0000a": 1}',
+        pytest.param('{"a": %s}' % ("9" * 4301), id="long integer"),
         '{"a": 1,}',
         "{'a': 1}",
         b'{"a": "\xff"}',

@@ -150,6 +150,7 @@ def test_bound_name_by_a_second_channel_is_refused(parts):
             ],
         },
         {"headers": [("Cookie", "theme=dark")]},
+        part('name="file"; filename="a\\\\b"', "Content-Type: audio/webm;codecs=opus\r\n"),
         part('name="file"; filename="my report.csv"', "Content-Type: text/csv\r\n"),
     ],
     ids=str,
@@ -192,6 +193,16 @@ def test_form_binding_refuses_other_bodies():
 @pytest.mark.parametrize(("body", "start"), [("[]a=1", b"%5B]a=1&"), ("nullable=1", b"%6Eullable=1&")])
 def test_pinned_form_cannot_begin_with_a_json_value(body, start):
     assert enforce(route("POST /", "merchant", "form"), body=body, headers=[FORM]).body.startswith(start)
+
+
+def test_pinned_form_stays_readable_to_every_server():
+    form = route("POST /", "merchant", "form")
+    assert enforce(form, body=b"x=\xff", headers=[FORM]).body == b"x=%FF&merchant=m_42"
+    assert verdict(form, body="x=" + "a" * (2**20 - 2), headers=[FORM]) == "body_too_large"
+
+
+def test_upload_with_no_type_is_not_taken_for_a_form():
+    assert verdict(QUERY, "PUT /", b"%u0041" + b"[" * 99) == "passes"
 
 
 def test_opaque_body_is_not_read():

@@ -157,6 +157,8 @@ def multipart(name, value="DELETE"):
         {"body": "_method=DELETE"},
         {"body": '{"_method": "DELETE"}', "headers": [JSON]},
         multipart("_method"),
+        multipart("_me\\thod"),
+        {"body": '{"_method": "GET"}', "headers": [("Content-Type", "application/jsonl")]},
     ],
     ids=str,
 )
@@ -171,6 +173,16 @@ def test_overrides_are_refused_even_where_nothing_is_bound(parts):
 )
 def test_parameter_that_overrides_nothing_passes(parts):
     assert verdict(route(param=None), **parts) == "passes"
+
+
+def test_any_multipart_or_form_passes_where_nothing_is_bound():
+    related = [("Content-Type", "multipart/related; boundary=b")]
+    assert verdict(route(param=None), body="--b\nContent-Type: a/b\n\n{}\n--b--", headers=related) == "passes"
+    assert verdict(route(param=None), body="[]" * 99, headers=[FORM]) == "passes"
+
+
+def test_open_head_route_does_not_unpin_a_get():
+    assert verdict([route("HEAD /**", None), PAYOUTS], "HEAD /payouts/") == "request_ambiguous"
 
 
 def test_websocket_needs_the_routes_word():

@@ -81,6 +81,7 @@ FOREIGN = [
     ("/", [("X_API_KEY", "strangers")]),
     ("/", [("Cookie", "theme=dark; _gitlab_session=strangers")]),
     ("/?access%5Ftoken=strangers", []),
+    ("/?api_key=" + "+" * 60_000 + "x", []),
     ("/?a=b;access_token=strangers", []),
 ]
 
