@@ -1,7 +1,7 @@
 # An example. `keylease check` validates it, and docs/configuration.md lists every key.
 version: 1
 
-# Keys, the CA and the audit trail. The default is $XDG_STATE_HOME/keylease.
+# The store: keys, runs and the audit trail. The default is $XDG_STATE_HOME/keylease.
 # state_dir: ./state
 
 egress:

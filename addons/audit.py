@@ -8,9 +8,12 @@ async def allow(services: Services, call: Call, reason: str) -> None:
     call.record.allow(reason)
     await services.audit.write(call.record)
     call.is_recorded = True
+    services.observer.decided(call.record)
 
 
 def complete(services: Services, call: Call, *, status: int | None = None, error: str | None = None) -> None:
     record = call.record
     record.status, record.error = status or record.status, error or record.error
     services.audit.amend(record)
+    if status:
+        services.observer.answered(record)

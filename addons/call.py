@@ -6,6 +6,7 @@ from typing import Protocol
 from mitmproxy import http
 
 from addons.filters import Filter
+from addons.limits import Limiter
 from keylease.audit import AuditRecord
 from keylease.config.schema import Config
 from keylease.context import CallContext
@@ -21,7 +22,7 @@ from providers.leases import Leases
 class Runs(Protocol):
     def verify(self, token: str) -> CallContext: ...
 
-    async def is_live(self, run_id: str) -> bool: ...
+    async def is_live(self, context: CallContext) -> bool: ...
 
 
 class AuditLog(Protocol):
@@ -32,6 +33,18 @@ class AuditLog(Protocol):
         """Adds the status and error to a record that was written."""
 
 
+class Observer:
+    """Told of what happens, for metrics. This one does nothing with it."""
+
+    def decided(self, record: AuditRecord) -> None: ...
+
+    def minted(self, provider: str, has_succeeded: bool, seconds: float) -> None: ...
+
+    def answered(self, record: AuditRecord) -> None: ...
+
+    def failed(self, code: str) -> None: ...
+
+
 @dataclass(frozen=True)
 class Services:
     config: Config
@@ -39,6 +52,8 @@ class Services:
     leases: Leases
     dialer: Dialer
     audit: AuditLog
+    limiter: Limiter
+    observer: Observer
 
 
 @dataclass
@@ -47,7 +62,7 @@ class Origin:
 
     # The signed context: that of the run whose socket was dialled, or the one sent with CONNECT.
     token: str | None = None
-    # The port that was dialled inside a sandbox. None on the proxy's own listener.
+    # The port that was dialled inside a sandbox. None on the proxy's own listener, unless `run` relays to it.
     port: int | None = None
     tunnel: Endpoint | None = None
     verified: tuple[str, CallContext] | None = None

@@ -9,20 +9,24 @@ from keylease.errors import Refusal
 
 
 async def identify(services: Services, origin: Origin, call: Call) -> CallContext:
-    # A sandbox's socket, or a tunnel, settles the matter. No header can change it afterwards.
-    token = origin.token or presented_token(call.request.one("Proxy-Authorization"))
-    if origin.verified is None or origin.verified[0] != token:
-        origin.verified = (token, services.runs.verify(token))
-    context = origin.verified[1]
-    call.record.attribute(context)
-    await check_live(services, context)
+    try:
+        # A sandbox's socket, or a tunnel, settles the matter. No header can change it afterwards.
+        token = origin.token or presented_token(call.request.one("Proxy-Authorization"))
+        if origin.verified is None or origin.verified[0] != token:
+            origin.verified = (token, services.runs.verify(token))
+        context = origin.verified[1]
+        call.record.attribute(context)
+        await check_live(services, context)
+    except Refusal:
+        await services.limiter.slow_stranger()
+        raise
     return context
 
 
 async def check_live(services: Services, context: CallContext) -> None:
     if time.time() >= context.expires_at:
         raise invalid_context("has expired")
-    if not await services.runs.is_live(context.run_id):
+    if not await services.runs.is_live(context):
         raise invalid_context("belongs to a run that has ended")
 
 

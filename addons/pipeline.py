@@ -7,11 +7,14 @@ This is the only addon the engine has, one for each client connection. The engin
 """
 
 from collections.abc import Awaitable, Callable
+from typing import Protocol
 
 from mitmproxy import http
 
 from addons import audit, context, destination, inject, internal, mcp, refuse, route, scrub
 from addons.call import Call, Origin, Services
+from addons.limits import Link, Usage
+from keylease.context import CallContext
 from keylease.errors import Refusal
 from keylease.policy import destinations
 from keylease.policy.bindings import needs_body
@@ -26,10 +29,19 @@ from keylease.policy.routes import find_route
 ReadBody = Callable[[], Awaitable[None]]
 
 
+class Host(Protocol):
+    """Has the services as they are now. A reload replaces them."""
+
+    services: Services
+
+
 class Pipeline:
-    def __init__(self, services: Services, origin: Origin) -> None:
-        self.services = services
-        self.origin = origin
+    def __init__(self, host: Host, origin: Origin, link: Link) -> None:
+        self._host, self.origin, self._link = host, origin, link
+
+    @property
+    def services(self) -> Services:
+        return self._host.services
 
     async def guarded(self, call: Call, hook: Awaitable[None]) -> None:
         """Failure closes: whatever a hook raises becomes the reply, and nothing more is forwarded."""
@@ -42,10 +54,10 @@ class Pipeline:
         """Starts at `requestheaders`, so all is decided before one byte of the request has left."""
         services, config, request = self.services, self.services.config, call.request
 
-        run = await context.identify(services, self.origin, call)
+        run, usage = await self._admit(services, call)
 
         endpoint, is_tls = destination.locate(self.origin, flow.client_conn, call)
-        check_syntax(request)
+        check_syntax(request, config.limits.max_header_size)
         inject.drop_hop_headers(request)
         if endpoint.host == INTERNAL_HOST:
             await read_body()
@@ -61,6 +73,8 @@ class Pipeline:
             return
 
         provider = config.providers[name]
+        if provider.rate:
+            await usage.check_rate(name, provider.rate)
         match = None if provider.all_routes is None else find_route(provider.all_routes, request)
         granted = destinations.granted_scopes(config, run, name)
         scopes = take_placeholders(request, provider, placeholder_for(name, provider.placeholder), granted)
@@ -104,27 +118,45 @@ class Pipeline:
         """The exchange broke: the request could not be read, or the upstream failed."""
         assert call.failure
         if call.record.run_id is None:
-            await context.identify(self.services, self.origin, call)
+            await self._admit(self.services, call)
         raise call.failure
 
     async def http_connect(self, flow: http.HTTPFlow, call: Call) -> None:
         """Opens nothing and records nothing: each request in the tunnel is decided for itself."""
-        run = await context.identify(self.services, self.origin, call)
-        endpoint = destination.locate_tunnel(self.origin, flow.client_conn, call)
-        if endpoint.host != INTERNAL_HOST:
-            destination.permit(self.services.config, run, call, endpoint, True)
-        assert self.origin.verified
-        self.origin.token, self.origin.tunnel = self.origin.verified[0], endpoint
+        services, origin = self.services, self.origin
+        run = await context.identify(services, origin, call)
+        usage = await services.limiter.admit(self._link, run, services.config.limits)
+        try:
+            endpoint = destination.locate_tunnel(origin, flow.client_conn, call)
+            if endpoint.host != INTERNAL_HOST:
+                destination.permit(services.config, run, call, endpoint, True)
+        except Refusal:
+            await usage.check_rate(None, services.config.limits.rate)
+            raise
+        assert origin.verified
+        origin.token = origin.verified[0]
+        if endpoint.host == INTERNAL_HOST:  # an attached `keylease run`, relaying what its sandbox dialled
+            origin.port = endpoint.port
+        else:
+            origin.tunnel = endpoint
 
     async def tls_clienthello(self, call: Call, server_name: str | None) -> Endpoint | None:
         """The endpoint to relay this connection to unopened, if the operator asked for that."""
-        endpoint = destination.unopened(self.services.config, self.origin, call, server_name)
+        services = self.services
+        endpoint = destination.unopened(services.config, self.origin, call, server_name)
         if endpoint is None:
             return None
         try:
-            await context.identify(self.services, self.origin, call)
-            await self.services.dialer.addresses(endpoint)
+            await self._admit(services, call)
+            await services.dialer.addresses(endpoint)
         except Refusal:
             return None  # opened after all, so that its requests get the refusal in words
-        await audit.allow(self.services, call, "passthrough")
+        await audit.allow(services, call, "passthrough")
         return endpoint
+
+    async def _admit(self, services: Services, call: Call) -> tuple[CallContext, Usage]:
+        """The live run that the request belongs to, if that is within its limits."""
+        run = await context.identify(services, self.origin, call)
+        usage = await services.limiter.admit(self._link, run, services.config.limits)
+        await usage.check_rate(None, services.config.limits.rate)
+        return run, usage

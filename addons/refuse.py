@@ -18,15 +18,26 @@ log = structlog.get_logger()
 async def refuse(services: Services, call: Call, error: Exception) -> Refusal:
     refusal = as_refusal(error)
     call.reply = _reply(call, refusal)
+    if refusal.status >= 500:
+        services.observer.failed(refusal.code)
     if call.is_recorded:
         audit.complete(services, call, error=f"{refusal.code}: {refusal.detail or refusal.message}")
         return refusal
     call.record.deny(refusal)
     call.is_recorded = True
+    services.observer.decided(call.record)
     try:
         await services.audit.write(call.record)
     except Exception as failure:
-        log.error("audit_failed", request_id=call.record.request_id, cause=describe(failure))
+        services.observer.failed("audit_failed")
+        record = call.record
+        log.error(
+            "audit_failed",
+            request_id=record.request_id,
+            run_id=record.run_id,
+            reason=record.reason,
+            cause=describe(failure),
+        )
     return refusal
 
 
@@ -64,6 +75,8 @@ def _reply(call: Call, refusal: Refusal) -> http.Response:
         response.status_code, response.reason = 200, "OK"
         response.content = refusal_reply(call.mcp_message, refusal, call.record.request_id)
     response.headers["Keylease-Error"] = refusal.code
+    if refusal.retry_after:
+        response.headers["Retry-After"] = str(refusal.retry_after)
     if refusal.status == 407:
         response.headers["Proxy-Authenticate"] = 'Basic realm="keylease"'
     return response

@@ -6,12 +6,20 @@ import importlib
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from keylease.api import Event as Event
+    from keylease.api import Record as Record
+    from keylease.api import Run as Run
+    from keylease.api import RunInfo as RunInfo
+    from keylease.api import ToolInfo as ToolInfo
+    from keylease.client import AsyncClient as AsyncClient
+    from keylease.client import Client as Client
     from keylease.config.load import load_config as load_config
     from keylease.config.routes import Binding as Binding
     from keylease.config.routes import Tool as Tool
     from keylease.config.schema import Config as Config
     from keylease.context import CallContext as CallContext
     from keylease.context import Principal as Principal
+    from keylease.errors import ApiError as ApiError
     from keylease.errors import ConfigError as ConfigError
     from keylease.errors import KeyleaseError as KeyleaseError
     from keylease.errors import Refusal as Refusal
@@ -28,11 +36,13 @@ if TYPE_CHECKING:
     from keylease.tools import strip_schema as strip_schema
 
 _MODULES = {
+    "api": ["Event", "Record", "Run", "RunInfo", "ToolInfo"],
+    "client": ["AsyncClient", "Client"],
     "config.load": ["load_config"],
     "config.routes": ["Binding", "Tool"],
     "config.schema": ["Config"],
     "context": ["CallContext", "Principal"],
-    "errors": ["ConfigError", "KeyleaseError", "Refusal", "SecretError"],
+    "errors": ["ApiError", "ConfigError", "KeyleaseError", "Refusal", "SecretError"],
     "extensions": ["Credential", "Lease", "MintRequest", "SecretField", "SecretSource"],
     "plugin": ["exchange_token", "get_context"],
     "secret": ["Secret"],

@@ -13,6 +13,9 @@ from keylease.errors import Refusal
 class AuditRecord:
     """Holds no header, query or body: any of them could hold a secret."""
 
+    # Given by the store.
+    id: int | None = None
+    mac: str | None = None
     time: float = field(default_factory=time.time)
     request_id: str = field(default_factory=lambda: f"req_{secrets.token_hex(10)}")
     run_id: str | None = None

@@ -72,16 +72,27 @@ class StateError(KeyleaseError):
     """The keys or the store can't be used."""
 
 
+class ApiError(KeyleaseError):
+    """The control API refused a call, or could not be reached."""
+
+    def __init__(self, code: str, message: str) -> None:
+        super().__init__(message)
+        self.code = code
+
+
 class Refusal(KeyleaseError):
     """A request is refused. The sandbox reads `message` and `hint`; only the operator reads `detail`."""
 
-    def __init__(self, code: str, message: str, hint: str, *, detail: str | None = None) -> None:
+    def __init__(
+        self, code: str, message: str, hint: str, *, detail: str | None = None, retry_after: int | None = None
+    ) -> None:
         super().__init__(message)
         self.code = code
         self.status = STATUS_BY_CODE[code]
         self.message = message
         self.hint = hint
         self.detail = detail
+        self.retry_after = retry_after
 
     def body(self, request_id: str) -> dict[str, str]:
         return {"error": self.code, "message": self.message, "hint": self.hint, "request_id": request_id}

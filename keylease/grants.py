@@ -31,8 +31,12 @@ class Grant:
     plugin: str | None = None
 
 
-def new_context(config: Config, grant: Grant, principal: Principal, ttl: int) -> CallContext:
+def new_context(
+    config: Config, grant: Grant, principal: Principal, ttl: int, tenant: str | None = None
+) -> CallContext:
     """Raises LaunchError for a run that could not do its job."""
+    if tenant is not None and not re.fullmatch(NAME, tenant):
+        raise LaunchError(f"{shown(tenant)} is not a tenant's name")
     plugins = [grant.plugin] if grant.plugin else []
     constraints = dict(grant.constraints)
     if grant.mission is not None:
@@ -61,6 +65,7 @@ def new_context(config: Config, grant: Grant, principal: Principal, ttl: int) ->
         run_id=f"run_{secrets.token_hex(10)}",
         principal=principal,
         expires_at=int(time.time()) + ttl,
+        tenant=tenant,
         mission=grant.mission,
         task=grant.task,
         plugin=grant.plugin,

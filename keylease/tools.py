@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from keylease.config.routes import Tool
-from keylease.config.schema import Limits
+from keylease.config.service import Limits
 from keylease.errors import ambiguous
 from keylease.policy.pins import pins_for
 from keylease.policy.tool_calls import pin_arguments, visible_schema

@@ -13,7 +13,7 @@ from keylease.errors import Refusal, SecretError
 from keylease.policy.addresses import is_allowed
 from keylease.policy.hosts import Endpoint, HostTable
 from keylease.secret import Secret
-from providers.sockets import Streams, open_first
+from providers.sockets import Streams, is_local, open_first
 
 _TIMEOUT = 30
 _CACHE_SECONDS = 10
@@ -21,8 +21,9 @@ _CACHE_SIZE = 4096
 
 
 class Dialer:
-    def __init__(self, settings: Upstream) -> None:
+    def __init__(self, settings: Upstream, control: Endpoint | None) -> None:
         self._settings = settings
+        self._control_port = control.port if control else None
         self._direct = HostTable((pattern, True) for pattern in settings.no_proxy)
         self._resolved: dict[str, tuple[float, list[str]]] = {}
 
@@ -40,6 +41,9 @@ class Dialer:
             if not self.proxy_for(endpoint):
                 raise unreachable(endpoint, "its name does not resolve") from None
             found = []
+        if self.target(endpoint).port == self._control_port and any(map(is_local, found)):
+            message = f"{endpoint} leads to keylease's own control API."
+            raise Refusal("address_forbidden", message, "No sandbox may reach it.")
         if self._settings.pinned(endpoint):
             return found
         for address in found:

@@ -3,6 +3,7 @@
 import asyncio
 import re
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from keylease.config.providers import Provider
@@ -26,19 +27,24 @@ class _Account:
     """One run's dealings with one provider."""
 
     mints: dict[object, "asyncio.Task[tuple[Lease, float]]"] = field(default_factory=dict)
+    provider: Provider | None = None
     values: list[Secret] = field(default_factory=list)
     scrubber: Scrubber | None = None
 
 
 class Leases:
-    def __init__(self, issuer: Issuer) -> None:
-        self._issuer = issuer
+    def __init__(self, issuer: Issuer, on_mint: Callable[[str, bool, float], None]) -> None:
+        """`on_mint` is told the provider, whether the mint succeeded, and how many seconds it took."""
+        self._issuer, self._on_mint = issuer, on_mint
         self._runs: dict[str, dict[str, _Account]] = {}
 
     async def get(
         self, context: CallContext, name: str, provider: Provider, scopes: tuple[str, ...]
     ) -> Lease:
         account = self._runs.setdefault(context.run_id, {}).setdefault(name, _Account())
+        if account.provider is not provider and account.provider != provider:  # the config was changed
+            account.mints = {}
+        account.provider = provider
         key = (context.principal, context.tenant, frozenset(context.constraints.items()), frozenset(scopes))
         mint = account.mints.get(key)
         if mint is None or (mint.done() and (mint.exception() or time.time() >= mint.result()[1])):
@@ -46,6 +52,12 @@ class Leases:
                 context=context, provider=name, audience=provider.audience, scopes=scopes, issuer=self._issuer
             )
             mint = account.mints[key] = asyncio.create_task(_mint(provider, request, account))
+            began = time.monotonic()
+            mint.add_done_callback(
+                lambda done: self._on_mint(
+                    name, not (done.cancelled() or done.exception()), time.monotonic() - began
+                )
+            )
         # Shielded: one client's hanging up must not cancel the mint that others wait for.
         lease, _ = mint.result() if mint.done() else await asyncio.shield(mint)
         return lease
@@ -78,9 +90,8 @@ async def _mint(provider: Provider, request: MintRequest, account: _Account) -> 
 
 
 def _remember(account: _Account, value: Secret, provider: Provider, name: str) -> None:
-    if any(known.reveal() == value.reveal() for known in account.values[-1:]):
-        return
-    account.values = [*account.values[1 - _REMEMBERED :], value]
+    others = [known for known in account.values if known.reveal() != value.reveal()]
+    account.values = [*others[1 - _REMEMBERED :], value]
     placeholder = placeholder_for(name, provider.placeholder)
     pairs = [(known, placeholder) for known in account.values]
     if provider.inject.type == "basic":

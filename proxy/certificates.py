@@ -20,6 +20,7 @@ SigningKey = ec.EllipticCurvePrivateKey | rsa.RSAPrivateKey
 class Authority:
     def __init__(self, key: SigningKey, certificates: list[x509.Certificate]) -> None:
         self._key, self.certificate = key, certificates[0]
+        self.certificates_pem = b"".join(map(public_pem, certificates))
         # What to send after a leaf: everything but a root.
         self.chain = [each for each in certificates if each.issuer != each.subject]
         self.leaf_key = ec.generate_private_key(ec.SECP256R1())
@@ -50,11 +51,14 @@ def new_authority(name: str) -> Authority:
     return Authority(key, [builder.sign(key, hashes.SHA256())])
 
 
-async def load_authority(config: Config) -> Authority:
-    name = config.ca.cert if config.ca else config.state_dir / "ca-key.pem"
-    key_pem = (await config.ca.key.read()).reveal().encode() if config.ca else trust.own_ca(config)
+async def load_authority(config: Config, own: bytes) -> Authority:
+    """The operator's CA, or else keylease's own, which is given as the PEM of its key and certificate."""
+    name = config.ca.cert if config.ca else "the store"
+    key_pem = (await config.ca.key.read()).reveal().encode() if config.ca else own
     try:
-        certificates = x509.load_pem_x509_certificates(trust.ca_certificates(config))
+        certificates = x509.load_pem_x509_certificates(
+            trust.certificates_in(config.ca.cert) if config.ca else own
+        )
         key = serialization.load_pem_private_key(key_pem, None)
     except (ValueError, TypeError):
         raise StateError(f"{name} or its key is damaged, or the key has a passphrase") from None

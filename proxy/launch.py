@@ -6,19 +6,17 @@ import signal
 import socket
 import sys
 import threading
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Coroutine, Iterable, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 from keylease.config.load import load_config
 from keylease.config.plugins import Plugin
 from keylease.config.schema import Config, default_state_dir
-from keylease.context import CallContext
 from keylease.errors import ConfigError, LaunchError
 from keylease.extensions import secret_sources
-from keylease.grants import placeholder_env
 from keylease.text import read_text
-from proxy import trust
 from sandbox import signals
 from sandbox.spec import Sandbox, Spec
 
@@ -26,37 +24,60 @@ from sandbox.spec import Sandbox, Spec
 _MIN_SECRET = 8
 
 
-@dataclass(frozen=True, kw_only=True)
-class Launch:
-    config: Config
-    config_path: Path
-    context: CallContext
-    # A declared plugin with the command line's additions, or one made up from the command line alone.
+@dataclass(frozen=True)
+class Session:
+    """A sandbox that has started, for the proxy to serve."""
+
     plugin: Plugin
-    is_mcp: bool = False
-    log_level: str = "warning"
+    sockets: list[socket.socket]
+    # To and from an MCP server's standard streams.
+    pipes: tuple[int, int] | None
+    _end: socket.socket
+
+    async def ended(self) -> None:
+        import asyncio
+
+        self._end.setblocking(False)
+        await asyncio.get_running_loop().sock_recv(self._end, 1)
 
 
-def run(launch: Launch) -> int:
-    """The command's exit status. Call once, from the main thread, before any other thread exists."""
-    spec = _spec(launch)
+Serve = Callable[[Session], Coroutine[Any, Any, None]]
+
+
+@dataclass(frozen=True)
+class Access:
+    """What a run's proxy gives its sandbox."""
+
+    placeholders: Mapping[str, str]
+    ports: frozenset[int]
+    ca_bundle: bytes
+    java_truststore: bytes
+    # Does the slow imports, and nothing that would have to be undone.
+    load: Callable[[], Serve]
+
+
+def run(config: Config, config_path: Path, plugin: Plugin, access: Access, *, is_mcp: bool) -> int:
+    """The command's exit status. Call once, from the main thread, while no other thread exists."""
+    spec = _spec(config, config_path, plugin, access)
     pipes = None
-    if launch.is_mcp:
+    if is_mcp:
         (their_input, to_server), (from_server, their_output) = os.pipe(), os.pipe()
         spec, pipes = replace(spec, stdio={0: their_input, 1: their_output}), (to_server, from_server)
     signals.hold()
-    sandbox = _start(spec, launch.plugin)
+    sandbox = _start(spec, plugin)
+    end, trigger = socket.socketpair()
     try:
-        for path in set(sandbox.covered) & {path.resolve() for path in _secret_files(launch.config)}:
+        for path in set(sandbox.covered) & {path.resolve() for path in _secret_files(config)}:
             warning = "would come into view if it were replaced during the run; keep it out of shared folders"
             print(f"keylease: warning: {path} {warning}", file=sys.stderr)
         for descriptor in spec.stdio.values():
             os.close(descriptor)
-        proxy = _ProxyThread(launch, sandbox.sockets, pipes)
+        proxy = _ProxyThread(access, Session(plugin, sandbox.sockets, pipes, end))
         proxy.start()
         status = signals.wait(sandbox, until=lambda: proxy.failure is not None)
     finally:
         sandbox.close()
+        trigger.close()
     proxy.finish()
     assert status is not None
     return status
@@ -78,21 +99,18 @@ def _secret_files(config: Config) -> list[Path]:
     return [path for source in secret_sources(config) for path in source.files()]
 
 
-def _spec(launch: Launch) -> Spec:
-    config, plugin = launch.config, launch.plugin
-    placeholders = placeholder_env(config, launch.context)
-    _check_no_secret_is_passed(config, plugin.command, plugin.env, placeholders)
-    bundle = trust.sandbox_bundle(config)
+def _spec(config: Config, config_path: Path, plugin: Plugin, access: Access) -> Spec:
+    _check_no_secret_is_passed(config, plugin.command, plugin.env, access.placeholders)
     return Spec(
         command=plugin.command,
-        env={**plugin.env, **placeholders},
+        env={**plugin.env, **access.placeholders},
         workdir=plugin.workdir,
         read=plugin.read,
         write=plugin.write,
-        hidden=hidden_paths(config, launch.config_path),
-        ports=frozenset({80, 443, *config.hosts.ports()}),
-        ca_bundle=bundle,
-        java_truststore=trust.java_truststore(config, bundle),
+        hidden=hidden_paths(config, config_path),
+        ports=access.ports,
+        ca_bundle=access.ca_bundle,
+        java_truststore=access.java_truststore,
         unix_sockets=plugin.unix_sockets,
     )
 
@@ -106,6 +124,7 @@ def _check_no_secret_is_passed(
     held = {
         f"${name}": os.environ.get(name, "") for each in secret_sources(config) for name in each.variables()
     }
+    held["$KEYLEASE_API_KEY"] = os.environ.get("KEYLEASE_API_KEY", "")
     for path in filter(os.path.isfile, _secret_files(config)):
         with contextlib.suppress(ValueError):
             held[str(path)] = read_text(path, 64 * 1024)
@@ -128,48 +147,28 @@ def _start(spec: Spec, plugin: Plugin) -> Sandbox:
 
 
 class _ProxyThread(threading.Thread):
-    def __init__(self, launch: Launch, sockets: list[socket.socket], pipes: tuple[int, int] | None) -> None:
+    def __init__(self, access: Access, session: Session) -> None:
         super().__init__(name="proxy", daemon=True)
-        self._launch, self._sockets, self._pipes = launch, sockets, pipes
-        self._stop_signal, self._stop_trigger = socket.socketpair()
+        self._access, self._session = access, session
         # Taken by whichever comes first: the proxy having loaded, or the command having ended.
         self._first = threading.Lock()
         self.failure: BaseException | None = None
 
     def run(self) -> None:
         try:
-            from proxy.engine.server import run_loop
+            from proxy.loop import allow_many_connections, run_loop
 
-            if self._pipes or self._first.acquire(blocking=False):
-                run_loop(self._serve())
+            serve = self._access.load()
+            if self._session.pipes or self._first.acquire(blocking=False):
+                allow_many_connections()
+                run_loop(serve(self._session))
         except BaseException as error:
             self.failure = error
             os.kill(os.getpid(), signal.SIGCHLD)  # wakes the main thread
 
     def finish(self) -> None:
-        """Ends the run. A command that was done before the proxy loaded is not kept waiting for it."""
-        if self._pipes or not self._first.acquire(blocking=False):
-            self._stop_trigger.close()
+        """A command that was done before the proxy loaded is not kept waiting for it."""
+        if self._session.pipes or not self._first.acquire(blocking=False):
             self.join()
         if self.failure:
             raise self.failure
-
-    async def _serve(self) -> None:
-        import asyncio
-
-        from proxy import logs
-        from proxy.engine.server import Engine
-
-        launch = self._launch
-        logs.configure(launch.log_level)
-        async with Engine.open(launch.config) as engine:
-            await engine.capture(self._sockets, await engine.runs.start(launch.context))
-            try:
-                if self._pipes:
-                    from proxy.mcp_stdio import relay
-
-                    await relay(engine.services, launch.context, launch.plugin, *self._pipes)
-                self._stop_signal.setblocking(False)
-                await asyncio.get_running_loop().sock_recv(self._stop_signal, 1)
-            finally:
-                await engine.end_run(launch.context)

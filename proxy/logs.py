@@ -23,6 +23,9 @@ def configure(level: str) -> None:
         logger_factory=structlog.WriteLoggerFactory(sys.stderr),
         cache_logger_on_first_use=True,
     )
+
+
+def catch_strays() -> None:
     asyncio.get_running_loop().set_exception_handler(_log_stray_exception)
 
 

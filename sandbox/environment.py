@@ -4,6 +4,7 @@ import os
 from pathlib import Path
 
 import keylease
+from keylease.api import CA_VARIABLES
 from sandbox.listen import CAPTURE_ADDRESS
 from sandbox.spec import Spec
 
@@ -11,19 +12,6 @@ CA_BUNDLE = "/run/keylease/ca.pem"
 _TRUSTSTORE = "/run/keylease/truststore.p12"
 PYTHON_PATH = "/run/keylease/python"
 
-_CA_VARIABLES = (
-    "SSL_CERT_FILE",
-    "AWS_CA_BUNDLE",
-    "CARGO_HTTP_CAINFO",
-    "CURL_CA_BUNDLE",
-    "DENO_CERT",
-    "GIT_SSL_CAINFO",
-    "GRPC_DEFAULT_SSL_ROOTS_FILE_PATH",
-    "HTTPLIB2_CA_CERTS",
-    "NODE_EXTRA_CA_CERTS",
-    "PIP_CERT",
-    "REQUESTS_CA_BUNDLE",
-)
 # Where clients that read no variable look, on Debian, Alpine and Red Hat.
 _CA_FILES = ("/etc/ssl/certs/ca-certificates.crt", "/etc/ssl/cert.pem", "/etc/pki/tls/certs/ca-bundle.crt")
 _FROM_HOST = ("TERM", "COLORTERM", "NO_COLOR", "LANG", "LANGUAGE", "LC_ALL", "LC_CTYPE", "TZ")
@@ -32,7 +20,7 @@ _FROM_HOST = ("TERM", "COLORTERM", "NO_COLOR", "LANG", "LANGUAGE", "LC_ALL", "LC
 def variables(spec: Spec, base: dict[str, str]) -> dict[str, str]:
     """`base` is the sandbox's own environment. Its search paths and Java options are added to, not lost."""
     env = {name: os.environ[name] for name in _FROM_HOST if name in os.environ} | base
-    env |= dict.fromkeys(_CA_VARIABLES, CA_BUNDLE) | dict(spec.env)
+    env |= dict.fromkeys(CA_VARIABLES, CA_BUNDLE) | dict(spec.env)
     additions = (
         ("PYTHONPATH", ":", PYTHON_PATH),
         ("JAVA_TOOL_OPTIONS", " ", f"-Djavax.net.ssl.trustStore={_TRUSTSTORE}"),

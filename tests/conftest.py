@@ -5,6 +5,7 @@ from hypothesis import HealthCheck, settings
 
 from tests.support.backend import Backend
 from tests.support.pki import Pki
+from tests.support.postgres import Postgres
 from tests.support.raw import RawServer
 from tests.support.site import Site
 
@@ -50,3 +51,23 @@ def raw(site, pki):
     with RawServer(pki) as server:
         site.pin("api.test", server.port)
         yield server
+
+
+@pytest.fixture(scope="session")
+def running_postgres():
+    with Postgres() as server:
+        yield server
+
+
+@pytest.fixture
+def postgres(site, running_postgres):
+    """Gives the site a new PostgreSQL database for its store."""
+    site.use_postgres(running_postgres.new_database())
+    return running_postgres
+
+
+@pytest.fixture(params=["sqlite", "postgresql"])
+def store(request, site):
+    """Runs the test on each kind of store."""
+    if request.param == "postgresql":
+        request.getfixturevalue("postgres")

@@ -15,7 +15,7 @@ pytestmark = pytest.mark.slow
 GUARDS = {
     "1 no credential in a sandbox's files": (
         "proxy/launch.py",
-        "hidden=hidden_paths(config, launch.config_path)",
+        "hidden=hidden_paths(config, config_path)",
         "hidden=()",
         "sandboxes/test_files.py::test_secrets_are_hidden_in_a_folder_too_large_to_rebuild",
     ),
@@ -51,7 +51,7 @@ GUARDS = {
     ),
     "3 only a live run": (
         "addons/context.py",
-        "if not await services.runs.is_live(context.run_id):",
+        "if not await services.runs.is_live(context):",
         "if False:",
         "request_path/test_context.py::test_ended_run_loses_its_open_connection",
     ),

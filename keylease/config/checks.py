@@ -1,5 +1,6 @@
 """Mistakes that only show when parts of the file are read together."""
 
+import importlib.util
 import re
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
@@ -16,6 +17,10 @@ _GRAPHQL = "binding a GraphQL variable is not safe: the query can inline another
 
 
 def errors(config: Config) -> Iterator[Finding]:
+    if config.store and not config.master_key:
+        yield ("store",), "needs a `master_key`, which every replica shares"
+    if config.store and importlib.util.find_spec("psycopg") is None:
+        yield ("store",), "needs the extra `postgresql`: install keylease[postgresql]"
     yield from _claimed_twice(config)
     for name, provider in config.providers.items():
         yield from _provider_errors(provider, ("providers", name))

@@ -3,6 +3,7 @@
 Nothing is retyped: `no`, `0123` and `1.10` stay as written, and the schema converts what it needs.
 """
 
+import json
 import re
 from typing import Any
 
@@ -12,6 +13,24 @@ Location = tuple[str | int, ...]
 
 _MAX_VALUES = 200_000
 _MAX_DEPTH = 32
+_JSON_LITERAL = re.compile(r"true|false|null|-?(0|[1-9][0-9]*)(\.[0-9]+)?")
+
+
+class Unquoted(str):
+    """Text that YAML would have retyped if it looked like a number, a boolean or null."""
+
+    __slots__ = ()
+
+
+def as_json(value: Any) -> Any:
+    """For the parts of the file that are JSON and have no schema to say what type each value is."""
+    if isinstance(value, dict):
+        return {key: as_json(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return list(map(as_json, value))
+    if isinstance(value, Unquoted):
+        return json.loads(value) if _JSON_LITERAL.fullmatch(value) else str(value)
+    return value
 
 
 class DocumentError(Exception):
@@ -58,7 +77,9 @@ class Document:
         if isinstance(node, yaml.MappingNode):
             return self._read_mapping(node, location)
         # A key with nothing after it is an empty mapping, so a list left blank can't pass for an absent one.
-        return {} if node.value == "" and getattr(node, "style", None) is None else node.value
+        if getattr(node, "style", None):
+            return node.value
+        return Unquoted(node.value) if node.value else {}
 
     def _read_mapping(self, node: yaml.MappingNode, location: Location) -> dict[str, Any]:
         own: dict[str, Any] = {}

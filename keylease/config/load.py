@@ -38,11 +38,19 @@ def load_config(path: str | Path) -> Config:
 
 def check_config(path: str | Path) -> tuple[Config, list[Problem]]:
     """As `load_config`, and also returns warnings: what is valid but probably not safe."""
-    path = Path(path)
+    return parse_config(Path(path), read_config(Path(path)))
+
+
+def read_config(path: Path) -> str:
     try:
-        document = Document(read_text(path, _MAX_SIZE))
+        return read_text(path, _MAX_SIZE)
     except ValueError as error:
         raise ConfigError([Problem(str(path), None, "", str(error))]) from None
+
+
+def parse_config(path: Path, text: str) -> tuple[Config, list[Problem]]:
+    try:
+        document = Document(text)
     except DocumentError as error:
         raise ConfigError([_problem(path, error)]) from None
 

@@ -6,6 +6,7 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from keylease.config.routes import RESERVED_HEADERS, Accepts, Route, Tool, ToolName
+from keylease.config.service import RateField
 from keylease.extensions import CredentialField
 from keylease.policy.hosts import HostPattern
 from keylease.policy.placeholders import TEMPLATE
@@ -64,6 +65,7 @@ class Provider(Settings):
     accepts: Accepts = ("user", "workload")
     foreign_credentials: Annotated[Literal["refuse", "pass"], ANY_CASE] = "refuse"
     cookies: Annotated[Literal["withhold", "pass"], ANY_CASE] = "withhold"
+    rate: RateField | None = None
     routes: tuple[Route, ...] | None = None
     mcp: RemoteMcpServer | None = None
 

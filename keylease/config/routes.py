@@ -2,10 +2,11 @@
 
 import re
 from functools import cached_property
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
+from keylease.config.document import as_json
 from keylease.context import PrincipalKind
 from keylease.policy.names import fold, parts
 from keylease.policy.param_paths import ParamPath, parse_param_path
@@ -110,6 +111,8 @@ class Route(Guard):
 class Tool(Guard):
     """A function that a model may call. Its bindings are paths into the call's arguments."""
 
+    description: str | None = None
+    input_schema: Annotated[dict[str, Any], BeforeValidator(as_json)] | None = None
     audience: str | None = None
     scopes: tuple[Scope, ...] | None = None
     accepts: Accepts = ("user", "workload")

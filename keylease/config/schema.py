@@ -5,11 +5,13 @@ from functools import cached_property
 from pathlib import Path
 from typing import Annotated
 
-from pydantic import ByteSize, Field
+from pydantic import Field
 
 from keylease.config.network import Egress, EgressRule, OperatorCa, Upstream
 from keylease.config.plugins import Mission, Plugin
 from keylease.config.providers import Provider
+from keylease.config.service import Audit, Limits, Service
+from keylease.extensions import SecretField
 from keylease.policy.hosts import HostPattern, HostTable
 from keylease.settings import FilePath, Name, Settings, matching
 
@@ -19,17 +21,14 @@ def default_state_dir() -> Path:
     return (home if home.is_absolute() else Path.home() / ".local/state") / "keylease"
 
 
-class Limits(Settings):
-    max_body_size: ByteSize = Field(ByteSize(10 * 2**20), gt=0)
-    # A server that finds a form too large may carry on with no parameters. Tomcat's limit is 2 MiB.
-    max_form_size: ByteSize = Field(ByteSize(2**20), gt=0)
-    max_depth: int = Field(64, gt=0, le=256)
-    idle_timeout: int = Field(300, gt=0)
-
-
 class Config(Settings):
     version: Annotated[str, matching("1", "1, the only version this keylease reads")]
     state_dir: FilePath = Field(default_factory=default_state_dir)
+    store: SecretField | None = None
+    master_key: SecretField | None = None
+    previous_master_keys: tuple[SecretField, ...] = ()
+    service: Service = Field(default_factory=Service)
+    audit: Audit = Field(default_factory=Audit)
     ca: OperatorCa | None = None
     upstream: Upstream = Field(default_factory=Upstream)
     egress: Egress = Field(default_factory=Egress)
@@ -44,6 +43,11 @@ class Config(Settings):
         entries: list[tuple[HostPattern, str | EgressRule]] = [(r.host, r) for r in self.egress.allow]
         entries += [(domain, name) for name, each in self.providers.items() for domain in each.domains]
         return HostTable(entries)
+
+    @property
+    def ports(self) -> frozenset[int]:
+        """The ports to listen on inside a sandbox."""
+        return frozenset({80, 443, *self.hosts.ports()})
 
     def providers_for(self, audience: str | None) -> list[str]:
         """The providers that a tool or a plugin means by an audience."""

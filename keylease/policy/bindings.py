@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from urllib.parse import quote
 
 from keylease.config.routes import Route
-from keylease.config.schema import Limits
+from keylease.config.service import Limits
 from keylease.errors import ambiguous
 from keylease.policy import channels, content, json_text, multipart, only, pairs, paths
 from keylease.policy.content import ContentType

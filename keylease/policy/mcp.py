@@ -7,7 +7,7 @@ from typing import Any
 
 from keylease.config.providers import McpServer
 from keylease.config.routes import Tool
-from keylease.config.schema import Limits
+from keylease.config.service import Limits
 from keylease.context import CallContext
 from keylease.errors import Refusal, ambiguous, shown
 from keylease.policy import json_text

@@ -7,8 +7,6 @@ from keylease.errors import Refusal, ambiguous, shown
 
 TOKEN = r"[!#$%&'*+.^_`|~0-9A-Za-z-]+"
 
-MAX_HEAD = 64 * 1024
-
 _METHOD = re.compile(r"[A-Z][A-Z-]*")
 _TARGET = re.compile(r"/[^\x00-\x20\x7f#]*")
 _HEADER_NAME = re.compile(TOKEN)
@@ -67,7 +65,7 @@ class Request:
         self.set("Content-Length", str(len(body)))
 
 
-def check_syntax(request: Request) -> None:
+def check_syntax(request: Request, max_head: int) -> None:
     """Refuses what could split into two requests when it is written out again, as HTTP/1.1 in particular."""
     if not _METHOD.fullmatch(request.method):
         raise ambiguous(f"The method {shown(request.method)} is not valid.", "Use an upper-case method.")
@@ -76,8 +74,8 @@ def check_syntax(request: Request) -> None:
             "The request target is not a path, or holds a space, a control character or '#'.",
             "Start it with '/' and percent-encode such characters.",
         )
-    if len(request.target) + sum(len(name) + len(value) for name, value in request.headers) > MAX_HEAD:
-        raise head_too_large()
+    if len(request.target) + sum(len(name) + len(value) for name, value in request.headers) > max_head:
+        raise head_too_large(max_head)
     for name, value in request.headers:
         if not _HEADER_NAME.fullmatch(name) or _CONTROL.search(value):
             raise ambiguous(
@@ -90,8 +88,8 @@ def check_syntax(request: Request) -> None:
         raise ambiguous("The Transfer-Encoding is not plain chunked.", "Compress with Content-Encoding.")
 
 
-def head_too_large() -> Refusal:
-    return Refusal("body_too_large", f"The URL and headers are over {MAX_HEAD} bytes.", "Send less.")
+def head_too_large(limit: int) -> Refusal:
+    return Refusal("body_too_large", f"The URL and headers are over {limit} bytes.", "Send less.")
 
 
 def wire_text(text: str) -> str:

@@ -6,7 +6,7 @@ import sys
 import click
 
 from keylease.errors import KeyleaseError
-from proxy.cli import audit, check, demo, keys, plugin, run, serve
+from proxy.cli import api_key, audit, check, demo, keys, plugin, run, serve
 
 REFUSED = 125
 
@@ -20,10 +20,11 @@ def cli() -> None:
     """
 
 
-for _command in (audit.audit, check.check, demo.demo, keys.ca, keys.keys, plugin.plugin, run.run):
+for _command in (
+    *(api_key.api_key, audit.audit, check.check, demo.demo, keys.ca, keys.keys),
+    *(plugin.plugin, run.run, serve.context, serve.serve),
+):
     cli.add_command(_command)
-cli.add_command(serve.context)
-cli.add_command(serve.serve)
 
 
 def main() -> None:

@@ -1,10 +1,11 @@
 """`keylease audit`"""
 
+import os
 import re
 import time
 from collections.abc import Iterable
-from dataclasses import asdict
-from datetime import UTC, datetime
+from datetime import datetime
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -14,10 +15,12 @@ from keylease.text import printable
 from proxy.cli import options
 
 if TYPE_CHECKING:
-    from keylease.audit import AuditRecord
+    from keylease.api import Record
 
 _UNITS = {"s": 1, "m": 60, "h": 3600, "d": 86400}
 _TABLE_ROWS = 50
+_PAGE = 1000
+_SETTLE_SECONDS = 0.5
 
 
 def _moment(context: click.Context, option: click.Parameter, text: str | None) -> float | None:
@@ -31,12 +34,13 @@ def _moment(context: click.Context, option: click.Parameter, text: str | None) -
         raise click.BadParameter("should be an age such as 15m, 2h or 7d, or an ISO 8601 time") from None
 
 
-@click.command()
+@click.group(invoke_without_command=True)
 @options.config_option
 @options.json_option
 @click.option("--run", "run_id", metavar="ID")
 @click.option("--request", "request_id", metavar="ID")
 @click.option("--principal", metavar="KIND:NAME")
+@click.option("--tenant", metavar="NAME")
 @click.option("--mission", metavar="NAME")
 @click.option("--plugin", metavar="NAME")
 @click.option("--provider", metavar="NAME")
@@ -50,30 +54,93 @@ def _moment(context: click.Context, option: click.Parameter, text: str | None) -
     metavar="N",
     help="The newest N; 0 for all. Default: 50, or all with --json.",
 )
+@click.option("-f", "--follow", is_flag=True, help="Go on to print new records as they are written.")
+@click.pass_context
 def audit(
-    config_path: Path, as_json: bool, since: float | None, limit: int | None, **equal: str | None
+    context: click.Context,
+    /,
+    config_path: Path,
+    as_json: bool,
+    follow: bool,
+    since: float | None,
+    limit: int | None,
+    **equal: str | None,
 ) -> None:
     """Show the audit trail, oldest first.
 
     \b
     keylease audit --decision deny --since 1h
-    keylease audit --run run_1f0c... --json
+    keylease audit --follow --json
     """
+    if context.invoked_subcommand:
+        # Given before the subcommand, these would otherwise be ignored, and another store be checked.
+        context.default_map = {context.invoked_subcommand: {"config_path": config_path, "as_json": as_json}}
+        if context.get_parameter_source("config_path") is click.core.ParameterSource.COMMANDLINE:
+            os.environ.pop("KEYLEASE_CONFIG", None)
+        return
+    import asyncio
+
+    from proxy.store import Store
     from proxy.store.audit import search
-    from proxy.store.database import Database
 
-    wanted = {name: printable(value) for name, value in equal.items() if value is not None}
-    with Database(options.load(config_path).state_dir) as database:
-        if as_json:
-            for record in search(database, wanted, since, limit):
-                stamp = datetime.fromtimestamp(record.time, UTC).isoformat(timespec="milliseconds")
-                options.print_json({**asdict(record), "time": stamp})
-        else:
-            records = list(search(database, wanted, since, _TABLE_ROWS if limit is None else limit))
-            click.echo("\n".join(table(records)) if records else "No records.", err=not records)
+    newest = (0 if as_json else _TABLE_ROWS) if limit is None else limit
+
+    async def show(store: Store) -> None:
+        after, is_first = None if newest else 0, True
+        while True:
+            size = _PAGE if after is not None else newest
+            page = await store.database.run(
+                partial(search, equal=equal, limit=size, after=after, since=since)
+            )
+            if follow and page and not is_first and time.time() - page[-1].time.timestamp() < _SETTLE_SECONDS:
+                await asyncio.sleep(_SETTLE_SECONDS)  # most statuses are in by then
+                page = await store.database.run(
+                    partial(search, equal=equal, limit=len(page), after=after, since=since)
+                )
+            lines = [record.model_dump_json() for record in page] if as_json else table(page)[not is_first :]
+            if page or (is_first and not as_json):
+                click.echo("\n".join(lines))
+            is_caught_up = after is None or len(page) < size
+            after, is_first = page[-1].id if page else after or 0, False
+            if is_caught_up and not follow:
+                return
+            await asyncio.sleep(_SETTLE_SECONDS * is_caught_up)
+
+    options.with_store(options.load(config_path), show)
 
 
-def table(records: Iterable["AuditRecord"]) -> list[str]:
+@audit.command()
+@options.config_option
+@options.json_option
+def verify(config_path: Path, as_json: bool) -> int:
+    """Find records that were edited, removed or reordered. Exits with 1 if there are any."""
+    import asyncio
+
+    ids, problems = options.with_store(
+        options.load(config_path), lambda store: asyncio.to_thread(store.chain.verify, store.database)
+    )
+    if as_json:
+        options.print_json(
+            {"intact": not problems, "first": ids.start, "last": ids.stop - 1, "problems": problems}
+        )
+    else:
+        intact = f"Records {ids.start} to {ids.stop - 1} are intact." if ids else "There are no records."
+        click.echo("\n".join(problems) or intact)
+    return 1 if problems else 0
+
+
+@audit.command()
+@options.config_option
+@click.option("--before", required=True, metavar="WHEN", callback=_moment, help="90d, or an ISO 8601 time.")
+def prune(config_path: Path, before: float) -> None:
+    """Remove old records, events and expired runs. What is left still verifies."""
+    from proxy.store import audit as trail
+
+    count = options.with_store(options.load(config_path), lambda s: trail.prune(s.database, s.chain, before))
+    click.echo(f"Removed {count} records.")
+
+
+def table(records: Iterable["Record"]) -> list[str]:
     """One line a record, and a second that explains what went wrong."""
     rows = [(("TIME", "RUN", "PRINCIPAL", "DECISION", "REQUEST"), "")]
     for record in records:
@@ -81,7 +148,7 @@ def table(records: Iterable["AuditRecord"]) -> list[str]:
         request = [record.method, f"{record.host or ''}{port}{record.path or ''}", record.tool]
         request += [f"[{binding['key']}={binding['value']}]" for binding in record.bindings]
         outcome = record.reason if record.decision == "deny" else str(record.status or "")
-        when = datetime.fromtimestamp(record.time).strftime("%Y-%m-%d %H:%M:%S")
+        when = record.time.astimezone().strftime("%Y-%m-%d %H:%M:%S")
         who = (record.run_id or "-", record.principal or "-")
         row = (when, *who, f"{record.decision} {outcome}", " ".join(filter(None, request)))
         rows.append((row, record.error or record.detail or ""))

@@ -1,4 +1,4 @@
-"""`keylease ca` and `keylease keys`: the public halves of keylease's keys."""
+"""`keylease ca` and `keylease keys`"""
 
 import time
 from datetime import UTC, datetime
@@ -10,7 +10,7 @@ import click
 from proxy.cli import options
 
 if TYPE_CHECKING:
-    from proxy.keys import Keys
+    from proxy.store.keys import Keys
 
 
 @click.command()
@@ -24,13 +24,11 @@ def ca(config_path: Path) -> None:
 
 @click.group()
 def keys() -> None:
-    """The keys that sign `signed_jwt` tokens."""
+    """The keys that sign `signed_jwt` tokens, and the master key."""
 
 
 def _keys(config_path: Path) -> "Keys":
-    from proxy.keys import Keys
-
-    return Keys(options.load(config_path).state_dir)
+    return options.in_store(options.load(config_path), lambda store, _: store.keys)
 
 
 @keys.command()
@@ -76,8 +74,18 @@ def list_keys(config_path: Path, as_json: bool) -> None:
 )
 def rotate(config_path: Path, delay: int, revoke: bool) -> None:
     """Add a signing key. The old one stays published until its tokens have expired."""
-    key = _keys(config_path).rotate(delay, revoke=revoke)
+    key = options.in_store(
+        options.load(config_path), lambda store, db: store.keys.rotate(db, delay, revoke=revoke)
+    )
     click.echo(f"{key.jwk['kid']} is in the JWKS now, and signs from {_when(key.signs_from)}.")
+
+
+@keys.command()
+@options.config_option
+def reseal(config_path: Path) -> None:
+    """Encrypt the store's secrets again with `master_key`, so that `previous_master_keys` can go."""
+    count = options.in_store(options.load(config_path), lambda store, db: store.vault.reseal(db))
+    click.echo(f"{count} secrets are now sealed with master_key alone.")
 
 
 def _when(moment: int) -> str:

@@ -3,16 +3,18 @@
 import json
 import os
 import re
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
 if TYPE_CHECKING:
+    from sqlalchemy import Connection
+
     from keylease.config.schema import Config
-    from keylease.context import CallContext
-    from keylease.grants import Grant
+    from keylease.context import Principal
+    from proxy.store import Store
 
 config_option = click.option(
     "-c",
@@ -67,13 +69,14 @@ def _pairs(context: click.Context, option: click.Parameter, given: tuple[str, ..
 
 
 def grant_options[F: Callable[..., Any]](command: F) -> F:
-    """Their names are the fields of a Grant."""
+    """Their names are the fields of a Grant, and `tenant`."""
     options: list[Callable[[F], F]] = [
         click.option("--provider", "providers", multiple=True, metavar="NAME", help="Grant this provider."),
         pairs_option("--constraint", "constraints", "Limit the run to this value."),
         click.option("--mission", metavar="NAME", help="Take providers and constraints from this mission."),
         pairs_option("--input", "inputs", "An input of the mission."),
         click.option("--task", metavar="NAME", help="A label for this part of the work."),
+        click.option("--tenant", metavar="NAME", help="The team or environment that the run belongs to."),
         click.option("--plugin", metavar="NAME", help="The declared plugin that the run is for."),
     ]
     for option in reversed(options):
@@ -89,18 +92,32 @@ def load(path: Path) -> "Config":
     return load_config(path)
 
 
-def local_context(config: "Config", grant: "Grant", ttl: int) -> "CallContext":
-    """For the local OS user, by uid: $USER can be set to anything."""
+def local_user() -> "Principal":
+    """By uid: $USER can be set to anything."""
     import pwd
 
     from keylease.context import Principal
-    from keylease.grants import new_context
 
     try:
-        name = pwd.getpwuid(os.getuid()).pw_name
+        return Principal("user", pwd.getpwuid(os.getuid()).pw_name)
     except KeyError:
-        name = f"uid-{os.getuid()}"
-    return new_context(config, grant, Principal("user", name), ttl)
+        return Principal("user", f"uid-{os.getuid()}")
+
+
+def with_store[T](config: "Config", work: Callable[["Store"], Awaitable[T]]) -> T:
+    from proxy.loop import run_loop
+    from proxy.store import open_store
+
+    async def main() -> T:
+        async with open_store(config) as store:
+            return await work(store)
+
+    return run_loop(main())
+
+
+def in_store[T](config: "Config", work: Callable[["Store", "Connection"], T]) -> T:
+    """Does the work in one transaction."""
+    return with_store(config, lambda store: store.database.run(lambda connection: work(store, connection)))
 
 
 def print_json(value: object) -> None:

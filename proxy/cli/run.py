@@ -1,13 +1,13 @@
 """`keylease run`"""
 
 import sys
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from keylease.errors import LaunchError, SandboxError
+from keylease.errors import ApiError, LaunchError, SandboxError
 from proxy.cli import options
 
 if TYPE_CHECKING:
@@ -32,10 +32,24 @@ _CONTAINER_FLAGS = ("engine", "runtime", "user", "memory", "cpus", "pids")
 @click.option("--memory", metavar="SIZE", help="The container's memory limit, such as 512MiB.")
 @click.option("--cpus", metavar="N", help="The container's CPU limit.")
 @click.option("--pids", metavar="N", help="The container's process limit. Default: 1024.")
+@click.option(
+    "--service",
+    metavar="URL",
+    envvar="KEYLEASE_URL",
+    help="Attach to this control API, with $KEYLEASE_API_KEY.",
+)
 @options.ttl_option(86400)
 @options.log_option("warning")
 @click.argument("command", nargs=-1, type=click.UNPROCESSED)
-def run(config_path: Path, mcp: bool, ttl: int, log_level: str, **given: Any) -> int:
+def run(
+    config_path: Path,
+    mcp: bool,
+    ttl: int,
+    log_level: str,
+    service: str | None,
+    tenant: str | None,
+    **given: Any,
+) -> int:
     """Run a command, a plugin or an image in a sandbox.
 
     \b
@@ -49,28 +63,39 @@ def run(config_path: Path, mcp: bool, ttl: int, log_level: str, **given: Any) ->
             "the sandbox needs Linux, so nothing was run. Use a Linux VM, or WSL 2 on Windows."
         )
 
-    from keylease.grants import Grant
-    from proxy import launch
+    from keylease.config.checks import unknown_name
+    from keylease.config.schema import Config
+    from keylease.grants import Grant, new_context
+    from proxy import launch, runners
 
-    config = options.load(config_path)
+    # The service knows the providers. A file is needed here only for a plugin's command and mounts.
+    config = Config(version="1") if service and not config_path.exists() else options.load(config_path)
     grant = Grant(**{name: given.pop(name) for name in Grant.__annotations__})
     mission = config.missions.get(grant.mission or "")
     if mission and len(mission.plugins) == 1 and not (grant.plugin or given["command"] or given["image"]):
         grant = replace(grant, plugin=mission.plugins[0])
-    context = options.local_context(config, grant, ttl)
+    context = None if service else new_context(config, grant, options.local_user(), ttl, tenant)
+    if grant.plugin and grant.plugin not in config.plugins:
+        raise LaunchError(f"{config_path}: {unknown_name('plugin', grant.plugin, config.plugins)}")
     if mcp and not grant.plugin:
         raise LaunchError("--mcp needs --plugin: only the tools that a plugin declares are served")
+    if mcp and service:
+        raise LaunchError("--mcp writes audit records of its own, so it can't attach to a service")
     plugin = _plugin(config.plugins[grant.plugin] if grant.plugin else None, given)
-    return launch.run(
-        launch.Launch(
-            config=config,
-            config_path=config_path,
-            context=context,
-            plugin=plugin,
-            is_mcp=mcp,
-            log_level=log_level,
-        )
-    )
+    if context:
+        return launch.run(config, config_path, plugin, runners.local(config, context, log_level), is_mcp=mcp)
+
+    from keylease.client import Client
+
+    with Client(service) as client:
+        started = client.start_run(**asdict(grant), tenant=tenant, principal=options.local_user(), ttl=ttl)
+        try:
+            return launch.run(config, config_path, plugin, runners.attached(started), is_mcp=False)
+        finally:
+            try:
+                client.end_run(started.id)
+            except ApiError as error:  # its context never left this process, so the status matters more
+                click.echo(f"keylease: warning: {started.id} was left to expire: {error}", err=True)
 
 
 def _plugin(declared: "Plugin | None", given: dict[str, Any]) -> "Plugin":

@@ -5,55 +5,45 @@ from typing import Any
 
 import click
 
+from keylease.text import printable
 from proxy.cli import options
 
 
-def _address(context: click.Context, option: click.Parameter, text: str | None) -> tuple[str, int] | None:
-    if text is None:
-        return None
-    host, _, port = text.rpartition(":")
-    if not host or not (port.isascii() and port.isdigit()) or int(port) > 65535:
-        raise click.BadParameter("should be HOST:PORT, as in 127.0.0.1:8080")
-    return host.strip("[]"), int(port)
+def _address(context: click.Context, option: click.Parameter, text: str | None) -> object:
+    from keylease.config.service import listen_address
+
+    try:
+        return None if text is None else listen_address(text)
+    except ValueError as error:
+        raise click.BadParameter(str(error)) from None
 
 
 @click.command()
 @options.config_option
-@click.option("--listen", default="127.0.0.1:8080", show_default=True, metavar="HOST:PORT", callback=_address)
+@click.option("--listen", metavar="HOST:PORT", callback=_address, help="The proxy. Default: 127.0.0.1:8080.")
+@click.option("--control", metavar="HOST:PORT", callback=_address, help="The control API. Default: none.")
+@click.option(
+    "--workers", type=click.IntRange(1, 256), metavar="N", help="Processes to serve with. Default: 1."
+)
 @options.log_option("info")
-def serve(config_path: Path, listen: tuple[str, int], log_level: str) -> None:
-    """Serve as an HTTP proxy. Each client presents a context from `keylease context issue`."""
-    import asyncio
-    import signal
+def serve(config_path: Path, log_level: str, **flags: Any) -> None:
+    """Serve as an HTTP proxy. Each client presents a run's signed context.
 
-    import structlog
-
+    A changed proxy.yaml is applied by itself, or at once on SIGHUP. SIGTERM drains.
+    """
     from proxy import logs
-    from proxy.engine.server import Engine, run_loop
+    from proxy.service import supervisor
+    from proxy.service.config_watch import ConfigWatch
 
-    config = options.load(config_path)
-
-    async def main() -> None:
-        logs.configure(log_level)
-        stopped = asyncio.Event()
-        for each in (signal.SIGINT, signal.SIGTERM):
-            asyncio.get_running_loop().add_signal_handler(each, stopped.set)
-        async with Engine.open(config) as engine:
-            try:
-                port = await engine.listen(*listen)
-            except OSError as error:
-                raise click.ClickException(
-                    f"can't listen on {listen[0]}:{listen[1]}: {error.strerror}"
-                ) from None
-            structlog.get_logger().info("listening", host=listen[0], port=port)
-            await stopped.wait()
-
-    run_loop(main())
+    logs.configure(log_level)
+    watch = ConfigWatch(config_path)
+    given = {name: value for name, value in flags.items() if value is not None}
+    supervisor.serve(watch, watch.config.service.model_copy(update=given))
 
 
 @click.group()
 def context() -> None:
-    """Signed contexts, for a sidecar."""
+    """Runs and their signed contexts, for a sidecar."""
 
 
 @context.command()
@@ -61,21 +51,42 @@ def context() -> None:
 @options.json_option
 @options.grant_options
 @options.ttl_option(3600)
-def issue(config_path: Path, as_json: bool, ttl: int, **grant: Any) -> None:
+def issue(config_path: Path, as_json: bool, ttl: int, tenant: str | None, **grant: Any) -> None:
     """Start a run and print its signed context. With --json, also its id and placeholders."""
-    import asyncio
-
-    from keylease.grants import Grant, placeholder_env
-    from proxy.keys import Keys
-    from proxy.store.database import Database
-    from proxy.store.runs import Runs
+    from keylease.context import sign_context
+    from keylease.grants import Grant, new_context, placeholder_env
+    from proxy.store import runs
 
     config = options.load(config_path)
-    run = options.local_context(config, Grant(**grant), ttl)
-    with Database(config.state_dir) as database:
-        token = asyncio.run(Runs(database, Keys(config.state_dir)).start(run))
+    run = new_context(config, Grant(**grant), options.local_user(), ttl, tenant)
+    key, _ = options.in_store(config, lambda store, db: (store.keys.context_key, runs.start(db, run)))
+    token, env = sign_context(run, key), placeholder_env(config, run)
     if as_json:
-        env = placeholder_env(config, run)
         options.print_json({"run_id": run.run_id, "context": token, "expires_at": run.expires_at, "env": env})
     else:
         click.echo(token)
+
+
+@context.command("list")
+@options.config_option
+@options.json_option
+def list_runs(config_path: Path, as_json: bool) -> None:
+    """Show the live runs, newest first."""
+    from proxy.store import runs
+
+    for run in options.in_store(
+        options.load(config_path), lambda _, db: runs.page(db, "live", None, None, 2**30)
+    ).runs:
+        what = f"{run.mission or ','.join(run.providers) or '-'}  until {run.expires_at.isoformat()}"
+        click.echo(run.model_dump_json() if as_json else printable(f"{run.id}  {run.principal}  {what}"))
+
+
+@context.command()
+@options.config_option
+@click.argument("run_id", metavar="RUN")
+def end(config_path: Path, run_id: str) -> None:
+    """End a run's access, on every replica."""
+    from proxy.store import runs
+
+    if not options.in_store(options.load(config_path), lambda _, db: runs.end(db, printable(run_id))):
+        raise click.ClickException("no live run has that id; `keylease context list` shows them")

@@ -1,5 +1,6 @@
 """Runs the demo through the real `keylease run`, and prints what each side saw."""
 
+import os
 import shutil
 import subprocess
 import sys
@@ -10,10 +11,10 @@ from pathlib import Path
 
 import click
 
+from keylease.config.schema import Config
+from proxy.cli.options import in_store
 from proxy.demo.ledger import AUDIENCE, HOST, Ledger
-from proxy.keys import Keys
 from proxy.store.audit import search
-from proxy.store.database import Database
 
 _CONFIG = """\
 version: 1
@@ -40,7 +41,8 @@ def show() -> int:
         folder = Path(name)
         (folder / "plugin").mkdir()
         shutil.copy(Path(__file__).with_name("report.py"), folder / "plugin")
-        with Ledger(folder, Keys(folder / "state").jwks()) as ledger:
+        state = Config(version="1", state_dir=folder / "state")
+        with Ledger(folder, in_store(state, lambda store, _: store.keys.jwks())) as ledger:
             threading.Thread(target=ledger.serve_forever, args=(0.05,), daemon=True).start()
             config = folder / "proxy.yaml"
             config.write_text(_CONFIG.format(host=HOST, port=ledger.server_port, audience=AUDIENCE))
@@ -56,12 +58,14 @@ def show() -> int:
                 sys.executable,
                 "report.py",
             ]
-            plugin = subprocess.run(command, cwd=folder / "plugin", stdout=subprocess.PIPE, text=True)
+            env = {name: value for name, value in os.environ.items() if not name.startswith("KEYLEASE_")}
+            plugin = subprocess.run(
+                command, cwd=folder / "plugin", env=env, stdout=subprocess.PIPE, text=True
+            )
             ledger.shutdown()
         if plugin.returncode:
             return plugin.returncode
-        with Database(folder / "state") as database:
-            records = list(search(database, {}, None, None))
+        records = in_store(state, lambda _, connection: search(connection, {}, limit=10))
 
     holds, *attempts = plugin.stdout.splitlines()
     _section("The plugin holds only a placeholder", [holds])

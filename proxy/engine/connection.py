@@ -4,20 +4,20 @@ import asyncio
 import logging
 import sys
 import time
-from typing import Any, cast
+from typing import Any, Protocol, cast
 
 import structlog
 from mitmproxy import connection, http, tls
 from mitmproxy.options import Options
 from mitmproxy.proxy import commands, events, layer, mode_specs, server
 
-from addons.call import Call
-from addons.pipeline import Pipeline
+from addons import pipeline
+from addons.call import Call, Origin
 from addons.refuse import describe
 from keylease.errors import Refusal
 from keylease.policy.hosts import Endpoint
 from keylease.policy.request import Request
-from providers.sockets import Streams
+from providers.sockets import Streams, reset
 from proxy.engine import layers
 from proxy.engine.hooks import Exchange
 from proxy.engine.tls import Tls
@@ -26,33 +26,76 @@ from proxy.engine.wires import HIGH_WATER, PacedReader, Wires
 log = structlog.get_logger()
 
 _MODE = mode_specs.ProxyMode.parse("regular")
-_HANDSHAKE_TIMEOUT = 30
+_QUIET_SECONDS = 0.5
 # A peer that sends requests or pings and never reads the answers is paused at this much.
 _MAX_UNREAD = 16 * 2**20
 
 
+class Host(pipeline.Host, Protocol):
+    tls: Tls
+
+
 class ClientConnection(server.LiveConnectionHandler):
-    def __init__(
-        self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter, pipeline: Pipeline, certs: Tls
-    ) -> None:
-        self.pipeline = pipeline
-        self._tls = certs
-        self._wires = Wires(pipeline.services.config.limits.idle_timeout)
-        self._is_unopened = False
-        super().__init__(reader, writer, cast(Options, self._wires), _MODE)
+    def __init__(self, streams: Streams, host: Host, origin: Origin) -> None:
+        self.pipeline = pipeline.Pipeline(host, origin, self)
+        self._host = host
+        self._limiter = host.services.limiter
+        self._wires = Wires(host.services.config.limits, self._check_memory)
+        self._is_unopened = self._has_asked = False
+        super().__init__(*streams, cast(Options, self._wires), _MODE)
         self._wires.transports = self.transports
-        self.transports[self.client].reader = self._paced(self.client, (reader, writer))
+        self.transports[self.client].reader = self._paced(self.client, streams)
         context = self.layer.context
         context.layers.append(self.layer)  # the TLS layer expects something above it
         self.layer = layer.NextLayer(context)
 
-    def close(self) -> None:
+    async def serve(self) -> None:
+        """A client that has not made a request for a live run by the deadline is cut."""
+        seconds = self._host.services.config.limits.handshake_timeout
+        deadline = asyncio.get_running_loop().call_later(seconds, self.close_if_stranger)
+        try:
+            await self.handle_client()
+        finally:
+            deadline.cancel()
+
+    def requests(self) -> int:
+        return len(self._wires.streams)
+
+    def buffered(self) -> int:
+        return sum(stream.held() for stream in self._wires.streams.values())
+
+    def close(self, why: Refusal | None = None) -> None:
         """Cuts the connection, and whatever is streaming over it."""
+        self._wires.cut_for = self._wires.cut_for or why
         for io in list(self.transports.values()):
             if isinstance(io.writer, asyncio.StreamWriter):
-                io.writer.transport.abort()
+                reset(io.writer)
             if io.handler:
                 io.handler.cancel()
+
+    def close_if_stranger(self) -> None:
+        if not ((self._has_asked or self._is_unopened) and self._limiter.usage_of(self)):
+            self.close()
+
+    def close_if_forwarding(self, why: Refusal) -> None:
+        if self._is_unopened or any(stream.is_upstream for stream in self._wires.streams.values()):
+            self.close(why)
+
+    def close_if_idle(self) -> None:
+        """For draining. One that has just connected or been answered gets a moment to say more."""
+        wires = self._wires
+        wires.is_draining = True
+        is_quiet = time.time() - self.timeout_watchdog.last_activity > _QUIET_SECONDS
+        client = self.transports.get(self.client)
+        is_sending = wires.buffered(self.client) or any(
+            each.is_sending() for each in wires.protocols.values()
+        )
+        if is_quiet and not (wires.streams or self._is_unopened or is_sending) and client and client.handler:
+            client.handler.cancel()
+
+    def _check_memory(self) -> None:
+        if usage := self._limiter.usage_of(self):
+            usage.check_memory(self._host.services.config.limits)
 
     async def handle_hook(self, hook: commands.StartHook) -> None:
         try:
@@ -62,20 +105,20 @@ class ClientConnection(server.LiveConnectionHandler):
             self._crash(error)
 
     async def _dispatch(self, name: str, data: Any) -> None:
-        pipeline = self.pipeline
         if isinstance(data, http.HTTPFlow):
-            await Exchange.of(data).handle(name, pipeline, data)
+            self._has_asked |= name == "requestheaders"
+            await Exchange.of(data).handle(name, self.pipeline, data)
         elif isinstance(data, Call):
-            await pipeline.guarded(data, pipeline.error(data))
+            await self.pipeline.guarded(data, self.pipeline.error(data))
         elif isinstance(data, layer.NextLayer):
             data.layer = layers.choose(data)
         elif isinstance(data, tls.ClientHelloData):
             await self._consider_passthrough(data)
         elif name == "tls_start_client":
-            tunnel = pipeline.origin.tunnel
-            data.ssl_conn = self._tls.accept(self.client, tunnel.host if tunnel else None)
+            tunnel = self.pipeline.origin.tunnel
+            data.ssl_conn = self._host.tls.accept(self.client, tunnel.host if tunnel else None)
         elif name == "tls_start_server":
-            data.ssl_conn = self._tls.connect(self.client, data.conn)
+            data.ssl_conn = self._host.tls.connect(self.client, data.conn)
         elif name == "tls_failed_client" and "connection closed" not in data.conn.error:
             log.warning(
                 "client_tls_failed", host=self.client.sni, hint="does the client trust keylease's CA?"
@@ -109,7 +152,8 @@ class ClientConnection(server.LiveConnectionHandler):
             if upstream.tls and not upstream.tls_established:
                 writer.transport.abort()
 
-        deadline = asyncio.get_running_loop().call_later(_HANDSHAKE_TIMEOUT, check_handshake)
+        seconds = self._host.services.config.limits.handshake_timeout
+        deadline = asyncio.get_running_loop().call_later(seconds, check_handshake)
         try:
             await self.server_event(events.OpenConnectionCompleted(command, None))
             await self.handle_connection(upstream)
@@ -128,6 +172,10 @@ class ClientConnection(server.LiveConnectionHandler):
         if self._is_unopened:
             sinks = [each for each, io in self.transports.items() if each is not source and io.writer]
             return not sinks or wires.buffered(sinks[0]) > HIGH_WATER
+        # Once a connection has requests waiting for their refusal, it may not add to them.
+        usage = self._limiter.usage_of(self) or self._limiter.strangers
+        if source is self.client and wires.streams and usage.is_flooding:
+            return True
         protocol = wires.protocols.get(source)
         return wires.buffered(source) > _MAX_UNREAD or (protocol is not None and protocol.should_pause())
 

@@ -1,6 +1,7 @@
 """The sandbox's resolver. It answers every name with the capture address, and asks no one."""
 
 import asyncio
+import socket
 import struct
 from ipaddress import IPv4Address
 from typing import Any, cast
@@ -29,3 +30,8 @@ class Resolver(asyncio.DatagramProtocol):
     def datagram_received(self, data: bytes, addr: Any) -> None:
         if len(data) <= 1232 and (reply := answer(data, self._address)):
             self._transport.sendto(reply, addr)
+
+
+async def serve(listening: socket.socket) -> asyncio.BaseTransport:
+    transport, _ = await asyncio.get_running_loop().create_datagram_endpoint(Resolver, sock=listening)
+    return transport

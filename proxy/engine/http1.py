@@ -17,11 +17,12 @@ from mitmproxy.proxy.layers.http._base import HttpEvent, ReceiveHttp
 
 from addons.call import Call
 from keylease.errors import Refusal, ambiguous
-from keylease.policy.request import MAX_HEAD, Request, head_too_large
+from keylease.policy.request import Request, head_too_large
 from proxy.engine.hooks import MalformedRequestHook
 from proxy.engine.wires import HIGH_WATER, NOT_TAKEN, Wires
 
 _REQUEST_START = re.compile(rb"\s*[A-Za-z-]*(?: |\Z)")
+_MAX_RESPONSE_HEAD = 256 * 1024
 _INTERIM = re.compile(rb"HTTP/1\.[01] 1(?!01)\d\d")
 
 
@@ -46,6 +47,9 @@ class _Http1(_http1.Http1Connection):
     def unsent(self, stream_id: int) -> int:
         return 0
 
+    def is_sending(self) -> bool:
+        return False
+
     def should_pause(self) -> bool:
         return len(self.buf) > HIGH_WATER or self.wires.is_congested(self.conn, self.stream_id)
 
@@ -62,7 +66,9 @@ class _Http1(_http1.Http1Connection):
             if is_end and isinstance(reader, _ChunksAndTrailers) and reader.trailers and self.stream_id:
                 yield ReceiveHttp(ev.ResponseTrailers(self.stream_id, reader.trailers))
             yield command
-        if self.state == self.read_body and len(self.buf) > MAX_HEAD:  # an endless chunk header or trailer
+        if (
+            self.state == self.read_body and len(self.buf) > self.wires.max_head
+        ):  # an endless chunk header or trailer
             yield from self.break_off()
 
     def break_off(self, message: str = "broken") -> CommandGenerator[None]:
@@ -94,8 +100,8 @@ class Http1Server(_Http1, _http1.Http1Server):
                 yield from self._refuse(ambiguous("This is not a valid HTTP request.", "Use an HTTP client."))
                 return
             yield command
-        if is_data and self.state == self.read_headers and len(self.buf) > MAX_HEAD:
-            yield from self._refuse(head_too_large())
+        if is_data and self.state == self.read_headers and len(self.buf) > self.wires.max_head:
+            yield from self._refuse(head_too_large(self.wires.max_head))
 
     def _refuse(self, refusal: Refusal) -> CommandGenerator[None]:
         self.state = self.done
@@ -118,6 +124,12 @@ class Http1Server(_Http1, _http1.Http1Server):
             if not response.is_http2:
                 response.http_version = "HTTP/1.1"
             event = replace(event, response=response)
+        if (
+            isinstance(event, ev.ResponseHeaders)
+            and self.wires.is_draining
+            and event.response.status_code > 199
+        ):
+            event.response.headers["Connection"] = "close"
         ending = None
         if isinstance(event, ev.ResponseEndOfMessage) and self.response:
             # mitmproxy would end even a 304 with a last chunk, if its headers say chunked.
@@ -164,5 +176,5 @@ class Http1Client(_Http1, _http1.Http1Client):
         while _INTERIM.match(self.buf._data) and self.buf.maybe_extract_lines():
             pass
         yield from super().read_headers(event)
-        if self.state == self.read_headers and self.stream_id and len(self.buf) > 4 * MAX_HEAD:
+        if self.state == self.read_headers and self.stream_id and len(self.buf) > _MAX_RESPONSE_HEAD:
             yield from self.break_off()

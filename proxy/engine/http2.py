@@ -45,6 +45,9 @@ class _Credit(_http2.Http2Connection):
     def unsent(self, stream_id: int) -> int:
         return sum(len(chunk.data) for chunk in self.h2_conn.stream_buffers.get(stream_id, ()))
 
+    def is_sending(self) -> bool:
+        return any(self.h2_conn.stream_buffers.values())
+
     def should_pause(self) -> bool:
         return False  # the socket also carries the credit for the other direction
 
@@ -76,6 +79,10 @@ class Http2Server(_Credit, _http2.Http2Server):
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         self.limit_window(512 * 1024)
+        # With room to spare, so that a head just over the limit gets its refusal in words.
+        self.h2_conn.local_settings.max_header_list_size = 2 * self._wires.max_head
+        self.h2_conn.local_settings.acknowledge()
+        self.h2_conn.decoder.max_header_list_size = 2 * self._wires.max_head
 
     def _handle_event(self, event: events.Event) -> CommandGenerator[None]:
         if isinstance(event, ev.ResponseProtocolError) and event.message == NOT_TAKEN:

@@ -3,119 +3,174 @@
 import asyncio
 import contextlib
 import socket
-from collections.abc import AsyncIterator, Coroutine, Iterable, Mapping
+import time
+from collections.abc import AsyncIterator, Iterable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from addons.call import Origin, Services
-from addons.pipeline import Pipeline
+from addons.call import Observer, Origin, Services
+from addons.limits import Limiter
 from keylease.config.schema import Config
-from keylease.context import CallContext
+from keylease.context import invalid_context
+from keylease.errors import Refusal
+from keylease.policy.hosts import Endpoint
 from keylease.secret import Secret
 from providers.dialer import Dialer
 from providers.leases import Leases
 from proxy import trust
-from proxy.certificates import load_authority
+from proxy.certificates import Authority, load_authority
 from proxy.engine import dns
 from proxy.engine.connection import ClientConnection
+from proxy.engine.liveness import POLL_SECONDS, Liveness
 from proxy.engine.tls import Tls
-from proxy.keys import Keys
+from proxy.store import Store, open_store, runs
 from proxy.store.audit import AuditLog
-from proxy.store.database import Database
-from proxy.store.runs import Runs
 
 if TYPE_CHECKING:
     import httpx
 
+_BACKLOG = 1024
+# Connections from one address that have not yet shown a run, as a multiple of limits.max_connections.
+_NEWCOMERS = 4
+
 
 @dataclass(frozen=True)
 class _Issuer:
-    keys: Keys
-    dialer: Dialer
-    tls: Tls
+    engine: "Engine"
 
     def sign(self, claims: Mapping[str, Any]) -> Secret:
-        return self.keys.sign_token(claims)
+        return self.engine.store.keys.sign_token(claims)
 
     def http(self) -> "httpx.AsyncClient":
         from providers import http  # slow to import, and most runs never need it
 
-        return http.client(self.dialer, self.tls.own_calls)
+        return http.client(self.engine.services.dialer, self.engine.tls.own_calls)
 
 
 class Engine:
-    def __init__(self, config: Config, database: Database, tls: Tls) -> None:
-        keys, dialer = Keys(config.state_dir), Dialer(config.upstream)
-        self.runs = Runs(database, keys)
-        self.audit = AuditLog(database)
-        self.services = Services(config, self.runs, Leases(_Issuer(keys, dialer, tls)), dialer, self.audit)
-        self._tls = tls
+    def __init__(
+        self, config: Config, store: Store, authority: Authority, observer: Observer, control: Endpoint | None
+    ) -> None:
+        self.store, self.authority, self._observer, self._control = store, authority, observer, control
+        self.liveness = Liveness(store, self._on_ended)
+        self.audit = AuditLog(store.database, store.chain)
+        self._leases, self._limiter = Leases(_Issuer(self), observer.minted), Limiter()
         self._listeners: list[asyncio.Server | asyncio.BaseTransport] = []
         self._connections: dict[ClientConnection, asyncio.Task[Any] | None] = {}
+        self._newcomers: dict[str, dict[ClientConnection, None]] = {}
+        self.apply(config)
 
     @classmethod
     @contextlib.asynccontextmanager
-    async def open(cls, config: Config) -> AsyncIterator["Engine"]:
-        tls = Tls(await load_authority(config), trust.upstream_roots(config))
-        with Database(config.state_dir) as database:
-            engine = cls(config, database, tls)
+    async def open(
+        cls, config: Config, observer: Observer | None = None, control: Endpoint | None = None
+    ) -> AsyncIterator["Engine"]:
+        """`control` is the control API's listener, which no request may reach."""
+        async with open_store(config) as store:
+            authority = await load_authority(config, store.keys.ca)
+            engine = cls(config, store, authority, observer or Observer(), control or config.service.control)
+            watchers = [
+                asyncio.create_task(engine.liveness.follow()),
+                asyncio.create_task(engine._fail_closed()),
+            ]
             try:
                 yield engine
             finally:
+                for watcher in watchers:
+                    watcher.cancel()
                 await engine._close()
 
-    async def listen(self, host: str, port: int) -> int:
-        """Serves as an ordinary HTTP proxy, where each client presents its context. Returns the port."""
-        listener = await asyncio.start_server(
-            lambda r, w: self._serve(r, w, Origin()), host, port, backlog=1024
+    def apply(self, config: Config) -> None:
+        """In one step. A request that has begun ends under the config that it began with."""
+        self.tls = Tls(self.authority, trust.upstream_roots(config))
+        dialer = Dialer(config.upstream, self._control)
+        self.services = Services(
+            config, self.liveness, self._leases, dialer, self.audit, self._limiter, self._observer
         )
-        self._listeners.append(listener)
-        return int(listener.sockets[0].getsockname()[1])
+
+    async def listen(self, listening: socket.socket) -> None:
+        """Serves as an ordinary HTTP proxy, where each client presents its context."""
+        serve = partial(self._serve, None, None)
+        self._listeners.append(await asyncio.start_server(serve, sock=listening, backlog=_BACKLOG))
 
     async def capture(self, sockets: Iterable[socket.socket], token: str) -> None:
         """Serves the sockets that were opened inside a sandbox. Whatever arrives on them is that run's."""
         for each in sockets:
             if each.type == socket.SOCK_DGRAM:
-                transport, _ = await asyncio.get_running_loop().create_datagram_endpoint(
-                    dns.Resolver, sock=each
-                )
-                self._listeners.append(transport)
+                self._listeners.append(await dns.serve(each))
             else:
-                self._listeners.append(await self._capture_port(each, token))
+                serve = partial(self._serve, token, each.getsockname()[1])
+                self._listeners.append(await asyncio.start_server(serve, sock=each, backlog=_BACKLOG))
 
-    async def _capture_port(self, listening: socket.socket, token: str) -> asyncio.Server:
-        port = listening.getsockname()[1]
-        return await asyncio.start_server(
-            lambda r, w: self._serve(r, w, Origin(token, port)), sock=listening, backlog=1024
-        )
+    async def end_run(self, run_id: str) -> None:
+        """Here at once. Other workers and replicas follow when they next read the events."""
+        await self.store.database.run(partial(runs.end, run_id=run_id))
+        self.liveness.forget(run_id)
 
-    async def end_run(self, context: CallContext) -> None:
-        await self.runs.end(context.run_id)
-        self.services.leases.drop(context.run_id)
+    async def drain(self, seconds: float) -> None:
+        """Takes no new connection, and closes each as soon as it has nothing under way."""
+        for listener in self._listeners:
+            listener.close()
+        deadline = time.monotonic() + seconds
+        while self._connections and time.monotonic() < deadline:
+            for client in self._connections:
+                client.close_if_idle()
+            await asyncio.sleep(0.05)
+
+    def _on_ended(self, run_id: str) -> None:
+        self._leases.drop(run_id)
+        usage = self._limiter.runs.pop(run_id, None)
+        for link in list(usage.links if usage else ()):
+            link.close(invalid_context("has expired, or belongs to a run that has ended"))
+
+    async def _fail_closed(self) -> None:
+        """Cut off from the store, a replica can't know that a run has ended, so it cuts every stream."""
+        while True:
+            before = time.monotonic()
+            await asyncio.sleep(POLL_SECONDS)
+            if time.monotonic() - before > 2 * POLL_SECONDS:
+                # It was this process that stood still, as after Ctrl-Z. The store gets its turn first.
+                await asyncio.sleep(4 * POLL_SECONDS)
+            config = self.services.config
+            # A SQLite file can fail, but it can't be out of reach.
+            may_be_cut_off = config.store or self.liveness.is_failing
+            if may_be_cut_off and self.liveness.blind_for() > config.limits.store_grace - POLL_SECONDS:
+                why = Refusal("internal_error", "The store is out of reach.", "Try again later.")
+                for client in list(self._connections):
+                    client.close_if_forwarding(why)
 
     async def _serve(
-        self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter, origin: Origin
+        self, token: str | None, port: int | None, reader: asyncio.StreamReader, writer: asyncio.StreamWriter
     ) -> None:
         # asyncio sets this only on sockets whose protocol number it knows.
         writer.get_extra_info("socket").setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        client = ClientConnection(reader, writer, Pipeline(self.services, origin), self._tls)
+        if (peer := writer.get_extra_info("peername")) is None:  # it was reset while it waited
+            writer.close()
+            return
+        client = ClientConnection((reader, writer), self, Origin(token, port))
         self._connections[client] = asyncio.current_task()
+        # The oldest makes way, since turning the newest away would let one client lock the others out.
+        newcomers = self._newcomers.setdefault(peer[0], {})
+        newcomers[client] = None
+        if len(newcomers) > _NEWCOMERS * self.services.config.limits.max_connections:
+            del newcomers[oldest := next(iter(newcomers))]
+            oldest.close_if_stranger()
         try:
-            await client.handle_client()
+            await client.serve()
         finally:
             del self._connections[client]
+            self._limiter.leave(client)
+            newcomers.pop(client, None)
+            if not newcomers:
+                self._newcomers.pop(peer[0], None)
             writer.close()
 
     async def _close(self) -> None:
         for listener in self._listeners:
             listener.close()
         for client in self._connections:
-            client.close()
+            client.close(Refusal("internal_error", "The proxy has stopped.", "Try again later."))
         if tasks := [task for task in self._connections.values() if task]:
             await asyncio.wait(tasks, timeout=2)
         await self.audit.flush()
-
-
-def run_loop(main: Coroutine[Any, Any, None]) -> None:
-    """Always on asyncio's own loop, whatever policy is installed: mitmproxy fails on uvloop."""
-    asyncio.run(main, loop_factory=asyncio.SelectorEventLoop)

@@ -21,6 +21,7 @@ from proxy.engine.wires import NOT_TAKEN, Wires
 
 # What a queued event costs beyond its data, so that a flood of tiny chunks also counts.
 _EVENT_SIZE = 256
+_SMALL_BODY = 64 * 1024
 
 
 class HttpStream(stock.HttpStream):
@@ -30,7 +31,7 @@ class HttpStream(stock.HttpStream):
         super().__init__(context, stream_id)
         self._wires = Wires.of(context)
         self._wires.streams[stream_id] = self
-        self._has_body = self._is_upstream = self._head_sent = self._end_sent = self._is_over = False
+        self._has_body = self.is_upstream = self._head_sent = self._end_sent = self._is_over = False
         self._cut_with = ""
 
     def backlog(self, source: Connection) -> int:
@@ -39,6 +40,11 @@ class HttpStream(stock.HttpStream):
         queued = sum(len(e.data) + _EVENT_SIZE for e in self._paused_event_queue if isinstance(e, kind))
         sink = self.context.server if is_upload else self.context.client
         return queued + self._wires.unsent(sink, self.stream_id)
+
+    def held(self) -> int:
+        return len(self.request_body_buf) + (
+            len(self.call.request.body or b"") if hasattr(self, "call") else 0
+        )
 
     def handle_event(self, event: events.Event) -> CommandGenerator[None]:
         if isinstance(event, ev.RequestHeaders):
@@ -74,6 +80,8 @@ class HttpStream(stock.HttpStream):
                 validate_headers(self.flow.response)
             except ValueError:
                 raise unreachable(self.call.endpoint, "its reply has malformed headers") from None
+            if not 100 <= self.flow.response.status_code <= 999:
+                raise unreachable(self.call.endpoint, "its reply has no valid status")
         yield from ()
         return False
 
@@ -88,6 +96,8 @@ class HttpStream(stock.HttpStream):
         limit = Exchange.of(self.flow).body_limit
         if request and len(self.request_body_buf) > limit:
             raise too_large(limit)
+        if request and len(self.request_body_buf) > _SMALL_BODY:
+            self._wires.check_memory()
         yield from ()
         return False
 
@@ -96,7 +106,7 @@ class HttpStream(stock.HttpStream):
         if self.call.reply is None:
             if not any(isinstance(event, ev.RequestProtocolError) for event in self._paused_event_queue):
                 return False
-            yield from self._fail(_client_left())
+            yield from self._fail(self._wires.cut_for or _client_left())
         else:
             yield from self._stop()
         return True
@@ -108,8 +118,8 @@ class HttpStream(stock.HttpStream):
     def make_server_connection(self) -> CommandGenerator[bool]:
         if not self.call.is_cleared:
             raise RuntimeError("a request that was not cleared")
-        self._is_upstream = yield from super().make_server_connection()
-        return self._is_upstream
+        self.is_upstream = yield from super().make_server_connection()
+        return self.is_upstream
 
     def state_stream_request_body(self, event: events.Event) -> CommandGenerator[None]:
         """As mitmproxy's, less the `request` hook, which here would fire after the request has left."""
@@ -162,7 +172,7 @@ class HttpStream(stock.HttpStream):
         if self._end_sent:
             yield from self._stop()
         elif isinstance(event, ev.RequestProtocolError):
-            yield from self._fail(_client_left())
+            yield from self._fail(self._wires.cut_for or _client_left())
         elif event.message == NOT_TAKEN:
             self._cut_with = NOT_TAKEN
             raise unreachable(self.call.endpoint, "it closed a kept connection")
@@ -170,7 +180,9 @@ class HttpStream(stock.HttpStream):
             # Nothing has been sent yet, so there is nothing to quote.
             raise unreachable(self.call.endpoint, event.message)
         else:
-            raise unreachable(self.call.endpoint, "it broke off, or its reply was not valid HTTP")
+            raise self._wires.cut_for or unreachable(
+                self.call.endpoint, "it broke off, or its reply was not valid HTTP"
+            )
 
     def _fail(self, refusal: Refusal) -> CommandGenerator[None]:
         self.call.failure = refusal
@@ -181,7 +193,7 @@ class HttpStream(stock.HttpStream):
         """Ends the exchange: with the reply if the client has seen nothing yet, else as an error."""
         yield from self._drop()
         client, reply = self.context.client, self.call.reply
-        if self._is_upstream:
+        if self.is_upstream:
             yield SendHttp(
                 ev.RequestProtocolError(self.stream_id, "", ev.ErrorCode.CANCEL), self.context.server
             )

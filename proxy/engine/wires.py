@@ -9,6 +9,8 @@ from mitmproxy.connection import Connection
 from mitmproxy.proxy.context import Context
 from mitmproxy.proxy.server import ConnectionIO
 
+from keylease.config.service import Limits
+from keylease.errors import Refusal
 from providers.sockets import Streams, UpstreamReader
 
 # A source is paused while this much of its data waits to be sent on.
@@ -23,13 +25,23 @@ class Wire(Protocol):
     def unsent(self, stream_id: int) -> int:
         """Bytes of the stream that wait for the peer's flow control."""
 
+    def is_sending(self) -> bool:
+        """Whether any bytes do."""
+
     def should_pause(self) -> bool:
         """Whether to stop reading from the socket."""
 
 
-class Backlog(Protocol):
+class Stream(Protocol):
+    """One request and its response."""
+
+    is_upstream: bool
+
     def backlog(self, source: Connection) -> int:
-        """Bytes of this exchange that came from `source` and have not left the proxy."""
+        """Its bytes that came from `source` and have not left the proxy."""
+
+    def held(self) -> int:
+        """The bytes of its body that are in memory to be inspected."""
 
 
 class Wires:
@@ -42,11 +54,17 @@ class Wires:
     normalize_outbound_headers = validate_inbound_headers = True
     proxy_debug = rawtcp = store_streamed_bodies = websocket = False
 
-    def __init__(self, idle_timeout: int) -> None:
-        self.tcp_timeout = idle_timeout
+    def __init__(self, limits: Limits, check_memory: Callable[[], None]) -> None:
+        self.tcp_timeout = limits.idle_timeout
+        self.max_head = limits.max_header_size
+        # Raises when the connection's run holds too much in memory.
+        self.check_memory = check_memory
+        # Why keylease cut the connection, if it did.
+        self.cut_for: Refusal | None = None
+        self.is_draining = False
         self.transports: Mapping[Connection, ConnectionIO] = {}
         self.protocols: dict[Connection, Wire] = {}
-        self.streams: dict[int, Backlog] = {}
+        self.streams: dict[int, Stream] = {}
         # Connections that ended with a reset, which mitmproxy takes for an orderly close.
         self.were_reset: set[Connection] = set()
         # Upstreams that will finish what they have, and take nothing new.

@@ -1,44 +1,96 @@
-"""Runs: started, verified, and ended."""
+"""Runs: started, listed and ended."""
 
 import time
+from datetime import UTC, datetime
+from typing import Any, Literal
 
 import sqlalchemy as sa
 
-from keylease.context import CallContext, sign_context, verify_context
-from proxy.keys import Keys
-from proxy.store.database import Database
+from keylease.api import RunInfo, RunPage
+from keylease.context import CallContext
+from proxy.store import events
+from proxy.store.database import advance
 from proxy.store.tables import runs
 
-# How long an answer from the store is trusted: another process may have ended the run since.
-_FRESH_SECONDS = 1.0
+State = Literal["live", "ended", "expired", "all"]
 
 
-class Runs:
-    def __init__(self, database: Database, keys: Keys) -> None:
-        self._database = database
-        self._key = keys.context_key
-        self._seen_live: dict[str, float] = {}
+def start(connection: sa.Connection, context: CallContext, launcher: str | None = None) -> RunInfo:
+    about = {"principal": str(context.principal), "tenant": context.tenant, "mission": context.mission}
+    row = {
+        "run_id": context.run_id,
+        "position": events.append(connection, "run.started", about, context.run_id, launcher),
+        "launcher": launcher,
+        "context": context.to_json(),
+        "started_at": time.time(),
+        "expires_at": context.expires_at,
+        "ended_at": None,
+    }
+    connection.execute(runs.insert(), row)
+    return _info(row)
 
-    async def start(self, context: CallContext) -> str:
-        """The signed context of a run that is now live."""
-        row = {"run_id": context.run_id, "context": context.to_json(), "expires_at": context.expires_at}
-        await self._database.run(lambda db: db.execute(runs.insert(), {**row, "started_at": time.time()}))
-        return sign_context(context, self._key)
 
-    async def end(self, run_id: str) -> None:
-        ending = runs.update().where(runs.c.run_id == run_id, runs.c.ended_at.is_(None))
-        await self._database.run(lambda db: db.execute(ending.values(ended_at=time.time())))
-        self._seen_live.pop(run_id, None)
+def end(connection: sa.Connection, run_id: str) -> bool:
+    """False if it was not live."""
+    return _end(connection, runs.c.run_id == run_id)
 
-    def verify(self, token: str) -> CallContext:
-        return verify_context(token, self._key.public_key())
 
-    async def is_live(self, run_id: str) -> bool:
-        now = time.monotonic()
-        if now < self._seen_live.get(run_id, 0):
-            return True
-        query = sa.select(runs.c.run_id).where(runs.c.run_id == run_id, runs.c.ended_at.is_(None))
-        is_live = await self._database.run(lambda db: db.scalar(query)) is not None
-        if is_live:
-            self._seen_live[run_id] = now + _FRESH_SECONDS
-        return is_live
+def end_all(connection: sa.Connection, launcher: str) -> None:
+    _end(connection, runs.c.launcher == launcher)
+
+
+def _end(connection: sa.Connection, which: sa.ColumnElement[bool]) -> bool:
+    advance(connection, "events", 0)  # every writer takes its locks in this order
+    ending = runs.update().where(which, *_in_state("live")).values(ended_at=time.time())
+    ended = connection.execute(ending.returning(runs.c.run_id, runs.c.launcher)).all()
+    for run in ended:
+        events.append(connection, "run.ended", {}, run.run_id, run.launcher)
+    return bool(ended)
+
+
+def is_live(connection: sa.Connection, run_id: str) -> bool:
+    return (
+        connection.scalar(sa.select(runs.c.run_id).where(runs.c.run_id == run_id, *_in_state("live")))
+        is not None
+    )
+
+
+def find(connection: sa.Connection, run_id: str) -> tuple[RunInfo, CallContext] | None:
+    row = connection.execute(sa.select(runs).where(runs.c.run_id == run_id)).mappings().one_or_none()
+    return (_info(row), CallContext.from_json(row["context"])) if row else None
+
+
+def page(
+    connection: sa.Connection, state: State, launcher: str | None, before: int | None, limit: int
+) -> RunPage:
+    """Newest first. With a launcher, only its own."""
+    query = sa.select(runs).where(*_in_state(state)).order_by(runs.c.position.desc()).limit(limit + 1)
+    query = query if launcher is None else query.where(runs.c.launcher == launcher)
+    query = query if before is None else query.where(runs.c.position < before)
+    rows = connection.execute(query).mappings().all()
+    return RunPage(
+        runs=list(map(_info, rows[:limit])), next=rows[limit - 1]["position"] if rows[limit:] else None
+    )
+
+
+def _in_state(state: State) -> list[sa.ColumnElement[bool]]:
+    if state in ("ended", "all"):
+        return [runs.c.ended_at.is_not(None)] if state == "ended" else []
+    is_current = runs.c.expires_at > time.time()
+    return [runs.c.ended_at.is_(None), is_current if state == "live" else ~is_current]
+
+
+def _info(row: Any) -> RunInfo:
+    context = CallContext.from_json(row["context"])
+    times = {
+        name: row[name] and datetime.fromtimestamp(row[name], UTC)
+        for name in ("started_at", "expires_at", "ended_at")
+    }
+    state = "ended" if row["ended_at"] else "live" if row["expires_at"] > time.time() else "expired"
+    own = {
+        "id": context.run_id,
+        "state": state,
+        "principal": str(context.principal),
+        "launcher": row["launcher"],
+    }
+    return RunInfo.model_validate(context.to_json() | times | own)

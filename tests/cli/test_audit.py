@@ -1,23 +1,15 @@
-import contextlib
 import json
 import re
 import signal
-import sqlite3
 import stat
 import subprocess
 import threading
 
 import httpx
 import pytest
-import sqlalchemy as sa
-from alembic.autogenerate import compare_metadata
-from alembic.migration import MigrationContext
-from alembic.script import ScriptDirectory
 
-from proxy.store import tables
-from proxy.store.database import Database
 from tests.support.processes import running_with
-from tests.support.site import GRANT, ROOT, SEARCH, SECRET
+from tests.support.site import GRANT, SEARCH, SECRET
 
 THREE_CALLS = """
 curl -sS 'https://api.test/search?page=private' --json '{}'
@@ -26,11 +18,11 @@ curl -sS https://other.test/
 """
 
 
-def test_each_decision_leaves_one_record(site):
+def test_each_decision_leaves_one_record(site, store):
     site.api["routes"] = [SEARCH]
     site.sh(THREE_CALLS)
     allowed, widened, elsewhere = site.audit()
-    assert re.fullmatch(r"20\d\d-.*\+00:00", allowed["time"])
+    assert re.fullmatch(r"20\d\d-.*Z", allowed["time"])
     assert allowed["principal"].startswith("user:")
     assert allowed["run_id"] == widened["run_id"] == elsewhere["run_id"]
     expected = {
@@ -61,7 +53,7 @@ def test_each_decision_leaves_one_record(site):
     assert "private" not in str(allowed)
 
 
-def test_filters_and_table(site):
+def test_filters_and_table(site, store):
     site.api["routes"] = [SEARCH]
     site.sh(THREE_CALLS)
     first, second, third = site.audit()
@@ -72,12 +64,12 @@ def test_filters_and_table(site):
     assert re.search(r"allow 200 +POST api.test/search \[merchant_id=m_42\]", site.output("audit"))
 
 
-def test_plugin_cannot_write_escape_sequences_into_the_trail(site):
+def test_plugin_cannot_write_escape_sequences_into_the_trail(site, store):
     site.sh(r"""curl -sS https://other.test/ --request-target "$(printf '/\033[2J\233')" """)
     assert r"/\x1b[2J\x9b" in site.output("audit")
 
 
-def test_request_that_carried_a_credential_has_its_record_after_kill_9(site, raw):
+def test_request_that_carried_a_credential_has_its_record_after_kill_9(site, store, raw):
     arrived = threading.Event()
     process = None
 
@@ -135,8 +127,8 @@ def test_runs_that_start_together_share_one_set_of_private_keys(site, backend):
 @pytest.mark.parametrize(
     ("name", "damage", "expected"),
     [
-        ("ca-key.pem", lambda path: path.chmod(0o644), "chmod 600"),
-        ("context-key.pem", lambda path: path.write_text("junk"), "not an Ed25519 private key"),
+        ("master.key", lambda path: path.chmod(0o644), "chmod 600"),
+        ("master.key", lambda path: path.write_text("junk" * 16), "master key does not open"),
         ("keylease.db", lambda path: path.write_text("junk" * 100), "not a database"),
     ],
 )
@@ -148,26 +140,10 @@ def test_damaged_state_stops_the_run_and_says_why(site, name, damage, expected):
     assert expected in result.stderr
 
 
-def test_store_of_a_newer_version_is_refused_untouched(site):
-    site.audit()
-    path = site.folder / "state/keylease.db"
-    with contextlib.closing(sqlite3.connect(path)) as connection, connection:
-        connection.execute("UPDATE alembic_version SET version_num = '9999'")
-    before = path.read_bytes()
-    assert "newer keylease" in site.keylease("audit").stderr
-    assert path.read_bytes() == before
-
-
-def test_migrations_build_the_tables_that_the_code_uses(tmp_path):
-    assert ScriptDirectory(ROOT / "proxy/store/migrations").get_heads() == [tables.REVISION]
-    with Database(tmp_path) as database, database.transaction() as connection:
-        assert compare_metadata(MigrationContext.configure(connection), tables.metadata) == []
-        assert connection.scalar(sa.text("PRAGMA journal_mode")) == "wal"
-
-
-def test_sidecar_from_the_command_line(site, backend):
+def test_sidecar_from_the_command_line(site, store, backend):
     server = site.start("serve", "--listen", "127.0.0.1:0", stderr=subprocess.PIPE)
-    port = json.loads(server.stderr.readline())["port"]
+    host, port = json.loads(server.stderr.readline())["proxy"].split(":")
+    assert host == "127.0.0.1"
     issued = json.loads(site.output("context", "issue", *GRANT, "--json"))
     (site.folder / "ca.pem").write_text(site.output("ca"))
     curl = [
@@ -182,6 +158,9 @@ def test_sidecar_from_the_command_line(site, backend):
     subprocess.run([*curl, "--proxy", f"http://run:{issued['context']}@127.0.0.1:{port}"], check=True)
     assert backend.only.headers["authorization"] == f"Bearer {SECRET}"
     assert httpx.get("http://api.test/", proxy=f"http://127.0.0.1:{port}").status_code == 407
+    assert site.output("context", "list").startswith(issued["run_id"])
+    site.output("context", "end", issued["run_id"])
+    assert site.output("context", "list") == ""
     server.send_signal(signal.SIGTERM)
     assert server.wait(20) == 0
     assert [record["run_id"] for record in site.audit()] == [issued["run_id"], None]

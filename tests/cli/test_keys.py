@@ -2,14 +2,16 @@ import json
 import shutil
 import threading
 import time
+from types import SimpleNamespace
 
+import httpx
 import jwt
 import pytest
-from starlette.responses import Response
 
 from examples.verify_token import Verifier
 from proxy.demo import ledger
-from proxy.keys import Keys
+from tests.support.raw import eventually
+from tests.support.service import Service
 from tests.support.site import GRANT, ROOT
 
 
@@ -20,34 +22,30 @@ def states(site):
     ]
 
 
-def test_example_verifier_follows_a_rotation_with_no_restart(site, backend):
+def test_example_verifier_follows_a_rotation_with_no_restart(site, store, backend):
     site.api |= {"credential": {"type": "signed_jwt"}, "scopes": ["read"]}
-    published = [site.output("keys", "jwks")]
-    assert '"d"' not in published[0]
-
-    @backend.on("/jwks.json")
-    async def jwks(request):
-        return Response(published[-1])
+    service = Service(site)
+    url = f"{service.url}/.well-known/jwks.json"
+    assert httpx.get(url).json() == json.loads(site.output("keys", "jwks"))
+    assert '"d"' not in httpx.get(url).text
 
     def minted():
-        proxy.client(proxy.start_run()[1]).get("/")
+        service.start_run()
+        service.client().get("/")
         return backend.seen[-1].headers["authorization"]
 
-    proxy = site.serve()
-    url = f"http://127.0.0.1:{backend.plain_port}/jwks.json"
     old = minted()
     site.output("keys", "rotate", "--delay", "0")
-    published.append(site.output("keys", "jwks"))
+    eventually(lambda: len(httpx.get(url).json()["keys"]) == 2)
     new = minted()
-    assert [jwt.get_unverified_header(each.split()[1])["kid"] for each in (old, new)] == [
-        kid for kid, _ in states(site)
-    ]
+    signers = [jwt.get_unverified_header(each.split()[1])["kid"] for each in (old, new)]
+    assert signers == [kid for kid, _ in states(site)]
     verifier = Verifier(url, "api.test")
     assert [verifier.merchant(each, "read") for each in (old, new)] == ["m_42", "m_42"]
     for token, scope, audience in (
         (new, "write", "api.test"),
         (new, "read", "other"),
-        (proxy.token, "read", "api.test"),
+        (service.token, "read", "api.test"),
     ):
         with pytest.raises(PermissionError):
             Verifier(url, audience).merchant(token, scope)
@@ -57,14 +55,14 @@ def test_new_key_is_published_before_it_signs_and_the_old_one_until_its_tokens_e
     site.output("keys", "rotate")
     (old, _), (new, _) = listed = states(site)
     assert [state for _, state in listed] == ["signing", "pending"]
-    keys, now = Keys(site.folder / "state"), time.time()
+    keys, now = site.serve().keys, time.time()
     for later, published in ((901, [old, new]), (900 + 3590, [old, new]), (900 + 3601, [new])):
-        monkeypatch.setattr(time, "time", lambda later=later: now + later)
+        monkeypatch.setattr("proxy.store.keys.time", SimpleNamespace(time=lambda later=later: now + later))
         assert jwt.get_unverified_header(keys.sign_token({}).reveal())["kid"] == new
         assert [key["kid"] for key in keys.jwks()["keys"]] == published
 
 
-def test_revoking_leaves_only_a_new_key(site):
+def test_revoking_leaves_only_a_new_key(site, store):
     site.output("keys", "rotate")
     before = dict(states(site))
     site.output("keys", "rotate", "--revoke")

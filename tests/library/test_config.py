@@ -43,6 +43,8 @@ FAULTS = {
     ),
     "control character": ("version: 1\n\x01", ":2: holds a control character"),
     "tag": ("version: 1\nstate_dir: !env X", ":2: state_dir: starts with '!'"),
+    "store with no master key": ("version: 1\nstore: {env: URL}", ":2: store: needs a `master_key`"),
+    "rate with no unit": ("version: 1\nlimits: {rate: 5}", ":2: limits.rate: should be a rate"),
     "misspelt key": (
         API + "    rotes: []",
         ":7: providers.api.rotes: is not a known key; did you mean `routes`?",

@@ -9,8 +9,9 @@ from keylease import Lease, Secret
 
 def test_public_names():
     assert " ".join(keylease.__all__) == (
-        "Binding CallContext Config ConfigError Credential KeyleaseError Lease MintRequest Principal Refusal "
-        "Secret SecretError SecretField SecretSource Tool bind_arguments exchange_token get_context "
+        "ApiError AsyncClient Binding CallContext Client Config ConfigError Credential Event KeyleaseError "
+        "Lease MintRequest Principal Record Refusal Run RunInfo "
+        "Secret SecretError SecretField SecretSource Tool ToolInfo bind_arguments exchange_token get_context "
         "load_config "
         "strip_schema"
     )

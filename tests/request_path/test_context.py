@@ -8,15 +8,24 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 from keylease import Principal
 from keylease.context import sign_context
-from proxy.keys import Keys
+from proxy.engine.connection import ClientConnection
 from tests.support.proxy import code
-from tests.support.raw import read_all, read_until, refusal_in
+from tests.support.raw import read_until, refusal_in
+
+
+@pytest.fixture
+def uncut(monkeypatch):
+    """The connections of an ended run are cut. This leaves them open, to show the check behind that."""
+    real = ClientConnection.close
+    monkeypatch.setattr(
+        ClientConnection, "close", lambda self, why=None: (why and why.status == 407) or real(self, why)
+    )
 
 
 def connect_with(proxy, header):
     connection = proxy.connect()
     connection.sendall(f"CONNECT api.test:443 HTTP/1.1\r\n{header}\r\n".encode())
-    return read_all(connection)
+    return read_until(connection, b"}\n")
 
 
 def test_no_context_no_egress(site):
@@ -31,7 +40,7 @@ def test_forged_context_is_refused(site):
     head, claims, signature = proxy.token.split(".")
     widened = sign_context(replace(proxy.context, constraints={}), Ed25519PrivateKey.generate())
     payload = jwt.decode(proxy.token, options={"verify_signature": False})
-    keys = Keys(proxy.config.state_dir)
+    keys = proxy.keys
     forgeries = [
         widened,
         f"{head}.{widened.split('.')[1]}.{signature}",
@@ -50,12 +59,12 @@ def test_forged_context_is_refused(site):
 
 def test_signed_context_of_an_unknown_run_is_refused(site):
     proxy = site.serve()
-    token = sign_context(replace(proxy.context, run_id="run_x"), Keys(proxy.config.state_dir).context_key)
+    token = sign_context(replace(proxy.context, run_id="run_x"), proxy.keys.context_key)
     basic = base64.b64encode(f"run:{token}".encode()).decode()
     assert refusal_in(connect_with(proxy, f"Proxy-Authorization: Basic {basic}\r\n")) == "context_invalid"
 
 
-def test_expiry_is_checked_on_an_open_connection(site, backend):
+def test_expiry_is_checked_on_an_open_connection(site, backend, uncut):
     proxy = site.serve()
     context, token = proxy.start_run(ttl=3)
     client = proxy.client(token)
@@ -65,16 +74,16 @@ def test_expiry_is_checked_on_an_open_connection(site, backend):
     assert len(backend.seen) == 1
 
 
-def test_ended_run_loses_its_open_connection(site, backend):
+def test_ended_run_loses_its_open_connection(site, backend, uncut):
     proxy = site.serve()
     client = proxy.client()
     assert client.get("/").status_code == 200
-    proxy.wait_for(proxy.engine.end_run(proxy.context))
+    proxy.wait_for(proxy.engine.end_run(proxy.context.run_id))
     assert code(client.get("/")) == "context_invalid"
     assert len(backend.seen) == 1
 
 
-def test_run_that_ends_while_its_body_arrives_gets_no_credential(site, backend):
+def test_run_that_ends_while_its_body_arrives_gets_no_credential(site, backend, uncut):
     site.api["routes"] = [{"match": "POST /"}]
     proxy = site.serve()
     connection = proxy.tls()
@@ -82,7 +91,7 @@ def test_run_that_ends_while_its_body_arrives_gets_no_credential(site, backend):
         b"POST / HTTP/1.1\r\nHost: api.test\r\nContent-Length: 1\r\nExpect: 100-continue\r\n\r\n"
     )
     assert read_until(connection, b"\r\n\r\n").startswith(b"HTTP/1.1 100")
-    proxy.wait_for(proxy.engine.end_run(proxy.context))
+    proxy.wait_for(proxy.engine.end_run(proxy.context.run_id))
     connection.sendall(b"x")
     assert refusal_in(read_until(connection, b"}\n")) == "context_invalid"
     assert backend.seen == []

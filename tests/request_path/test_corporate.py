@@ -159,6 +159,7 @@ def test_unopened_host_still_needs_a_live_run_and_a_matching_name(site, backend,
 
     assert is_unopened(proxy.tunnel("open.test:443"))
     assert not is_unopened(proxy.tunnel("api.test:443"))
-    tunnel = proxy.tunnel("open.test:443")
-    proxy.wait_for(proxy.engine.end_run(proxy.context))
-    assert not is_unopened(tunnel)
+    with proxy.tls("open.test", "open.test:443") as connection:
+        proxy.wait_for(proxy.engine.end_run(proxy.context.run_id))
+        with pytest.raises(ConnectionResetError):
+            connection.recv(1)

@@ -8,7 +8,6 @@ import pytest
 
 from keylease import Lease, Principal, Secret
 from providers.credentials.signed_jwt import SignedJwt
-from proxy.keys import Keys
 from tests.support.proxy import code
 from tests.support.raw import eventually, refusal_in
 from tests.support.site import PLACEHOLDER, SEARCH, SECRET
@@ -122,7 +121,7 @@ def test_token_states_the_run_and_verifies_against_the_jwks(site, backend, mints
     proxy = site.serve()
     proxy.client().get("/")
     token = backend.only.headers["authorization"].split()[1]
-    key = jwt.PyJWKSet.from_dict(Keys(proxy.config.state_dir).jwks())[jwt.get_unverified_header(token)["kid"]]
+    key = jwt.PyJWKSet.from_dict(proxy.keys.jwks())[jwt.get_unverified_header(token)["kid"]]
     stated = jwt.decode(token, key, ["EdDSA"], audience="ledger", issuer="keylease")
     assert (stated["sub"], stated["scope"], stated["run_id"]) == ("alice", "read write", proxy.context.run_id)
     assert stated["constraints"] == {"merchant_id": "m_42"}
@@ -186,7 +185,7 @@ def test_leases_are_dropped_when_the_run_ends(site):
     proxy.client().get("/")
     leases = proxy.engine.services.leases
     assert leases.scrubber(proxy.context.run_id, "api")
-    proxy.wait_for(proxy.engine.end_run(proxy.context))
+    proxy.wait_for(proxy.engine.end_run(proxy.context.run_id))
     assert leases.scrubber(proxy.context.run_id, "api") is None
 
 

@@ -59,7 +59,7 @@ def test_no_record_no_credential(site, backend, monkeypatch):
         raise StateError("the disk is full")
 
     client = site.serve().client()
-    monkeypatch.setattr(audit, "_commit", full_disk)
+    monkeypatch.setattr(audit.AuditLog, "_commit", full_disk)
     assert code(client.get("/")) == "internal_error"
     assert backend.seen == []
     monkeypatch.undo()

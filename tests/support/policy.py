@@ -2,7 +2,7 @@
 
 from keylease import Refusal
 from keylease.config.routes import Route
-from keylease.config.schema import Limits
+from keylease.config.service import Limits
 from keylease.policy import bindings
 from keylease.policy.pins import pins_for
 from keylease.policy.request import Request, check_syntax, wire_text
@@ -23,7 +23,7 @@ def enforce(routes, line="POST /", body=b"", headers=(), value="m_42", **limits)
     method, target = line.split(" ")
     body = body.encode() if isinstance(body, str) else body
     request = Request(method, wire_text(target), [*headers, ("Content-Length", str(len(body)))])
-    check_syntax(request)
+    check_syntax(request, 2**16)
     match = find_route(routes if isinstance(routes, list) else [routes], request)
     pins = pins_for(match.route.bind, {"merchant_id": value})
     if bindings.needs_body(match.route, request):

@@ -12,49 +12,19 @@ import httpx
 from keylease import Principal
 from keylease.grants import Grant, new_context
 from proxy import trust
-from proxy.engine.server import Engine, run_loop
+from proxy.engine.server import Engine
+from proxy.loop import run_loop
 from proxy.store.audit import search
-from proxy.store.database import Database
 from tests.support.raw import read_all, read_until
 
 ALICE = Principal("user", "alice")
 
 
-class Proxy(contextlib.ExitStack):
-    def __init__(self, config):
-        super().__init__()
-        self.config = config
-
-    def __enter__(self):
-        ready = Future()
-
-        async def main():
-            try:
-                self._loop, stopped = asyncio.get_running_loop(), asyncio.Event()
-                async with Engine.open(self.config) as self.engine:
-                    self.port = await self.engine.listen("127.0.0.1", 0)
-                    ready.set_result(stopped)
-                    await stopped.wait()
-            except Exception as error:
-                ready.set_exception(error)
-
-        thread = threading.Thread(target=run_loop, args=(main(),), daemon=True)
-        thread.start()
-        stopped = ready.result(30)
-        self.callback(thread.join, 10)
-        self.callback(self._loop.call_soon_threadsafe, stopped.set)
-        return self
-
-    def wait_for(self, coroutine):
-        return asyncio.run_coroutine_threadsafe(coroutine, self._loop).result(30)
-
-    def start_run(self, principal=ALICE, ttl=600, **grant):
-        grant = {"providers": ("api",), "constraints": {"merchant_id": "m_42"}} | grant
-        context = new_context(self.config, Grant(**grant), principal, ttl)
-        return context, self.wait_for(self.engine.runs.start(context))
+class Callers(contextlib.ExitStack):
+    """Clients of the proxy at `port`, which trust `ca` and present `token`."""
 
     def trust(self):
-        return ssl.create_default_context(cadata=trust.sandbox_bundle(self.config).decode())
+        return ssl.create_default_context(cadata=self.ca)
 
     def client(self, token=None, **options):
         url = f"http://run:{token or self.token}@127.0.0.1:{self.port}"
@@ -90,10 +60,48 @@ class Proxy(contextlib.ExitStack):
         connection.sendall(f"{head}\r\n\r\n".encode())
         return read_all(connection)
 
+
+class Proxy(Callers):
+    def __init__(self, config):
+        super().__init__()
+        self.config = config
+
+    def __enter__(self):
+        ready = Future()
+
+        async def main():
+            try:
+                self._loop, stopped = asyncio.get_running_loop(), asyncio.Event()
+                async with Engine.open(self.config) as self.engine:
+                    await self.engine.listen(listening := socket.create_server(("127.0.0.1", 0)))
+                    self.port, self.keys = listening.getsockname()[1], self.engine.store.keys
+                    self.ca = trust.sandbox_bundle(
+                        self.config, self.engine.authority.certificates_pem
+                    ).decode()
+                    ready.set_result(stopped)
+                    await stopped.wait()
+            except Exception as error:
+                ready.set_exception(error)
+
+        thread = threading.Thread(target=run_loop, args=(main(),), daemon=True)
+        thread.start()
+        stopped = ready.result(30)
+        self.callback(thread.join, 10)
+        self.callback(self._loop.call_soon_threadsafe, stopped.set)
+        return self
+
+    def wait_for(self, coroutine):
+        return asyncio.run_coroutine_threadsafe(coroutine, self._loop).result(30)
+
+    def start_run(self, principal=ALICE, ttl=600, **grant):
+        grant = {"providers": ("api",), "constraints": {"merchant_id": "m_42"}} | grant
+        context = new_context(self.config, Grant(**grant), principal, ttl)
+        return context, self.wait_for(self.engine.store.start_run(context))
+
     def records(self):
         self.wait_for(self.engine.audit.flush())
-        with Database(self.config.state_dir) as database:
-            return list(search(database, {}, None, None))
+        with self.engine.store.database.transaction() as connection:
+            return search(connection, {}, limit=100_000)
 
 
 def code(response):

@@ -7,6 +7,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import sqlalchemy as sa
 import yaml
 
 from keylease import load_config
@@ -48,6 +49,20 @@ class Site(contextlib.ExitStack):
 
     def pin(self, host, port):
         self.config["upstream"]["hosts"][host] = f"127.0.0.1:{port}"
+
+    def use_postgres(self, url):
+        (self.folder / "store-url").write_text(url)
+        (self.folder / "master").write_text("0123456789abcdef" * 4)
+        self.config |= {"store": {"file": "store-url"}, "master_key": {"file": "master"}}
+
+    def sql(self, *statements):
+        """Goes straight to the database, as an intruder would. Gives the last statement's rows."""
+        url = f"sqlite:///{self.folder}/state/keylease.db"
+        if "store" in self.config:
+            url = (self.folder / "store-url").read_text().replace("postgresql:", "postgresql+psycopg:")
+        with sa.create_engine(url, poolclass=sa.NullPool).begin() as connection:
+            results = [connection.execute(sa.text(statement)) for statement in statements]
+            return results[-1].all() if results[-1].returns_rows else None
 
     def save(self):
         text = yaml.safe_dump(self.config, sort_keys=False)

@@ -1,0 +1,1 @@
+"""The control API. Start at routes.py."""

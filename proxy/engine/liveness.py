@@ -1,0 +1,94 @@
+"""Which runs are live, kept current by following the store's events. Any replica may have ended one."""
+
+import asyncio
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import structlog
+
+from keylease.context import CallContext, verify_context
+from keylease.errors import StateError
+from proxy.store import Store, events, runs
+
+log = structlog.get_logger()
+
+POLL_SECONDS = 0.25
+# What is remembered of a run is believed for this long after the events were last read.
+_TRUSTED_SECONDS = 1.0
+
+
+@dataclass
+class _Known:
+    expires_at: int
+    is_confirmed: bool = False
+
+
+class Liveness:
+    def __init__(self, store: Store, on_ended: Callable[[str], None]) -> None:
+        self._store, self._on_ended = store, on_ended
+        self._key = store.keys.context_key.public_key()
+        self._known: dict[str, _Known] = {}
+        with store.database.transaction() as connection:
+            self.last_event = events.last_id(connection)
+            store.keys.refresh(connection)
+        self._current_at = time.monotonic()
+        self.is_failing = False
+
+    def verify(self, token: str) -> CallContext:
+        return verify_context(token, self._key)
+
+    async def is_live(self, context: CallContext) -> bool:
+        known = self._known.get(context.run_id)
+        if known and known.is_confirmed and self.blind_for() < _TRUSTED_SECONDS:
+            return True
+        # Noted before asking, so that an ending which is read meanwhile removes it again.
+        self._known.setdefault(context.run_id, _Known(context.expires_at))
+        is_live = await self._store.database.run(partial(runs.is_live, run_id=context.run_id))
+        if not is_live:
+            self.forget(context.run_id)
+        elif known := self._known.get(context.run_id):
+            known.is_confirmed = True
+        return is_live and context.run_id in self._known
+
+    def blind_for(self) -> float:
+        """For how many seconds an ending could have gone unnoticed."""
+        return time.monotonic() - self._current_at
+
+    def forget(self, run_id: str) -> None:
+        if self._known.pop(run_id, None):
+            self._on_ended(run_id)
+
+    async def follow(self) -> None:
+        while True:
+            await asyncio.sleep(POLL_SECONDS)
+            try:
+                await self._catch_up()
+            except StateError as error:
+                if not self.is_failing:
+                    log.error("store_unreachable", cause=str(error))
+                self.is_failing = True
+            else:
+                if self.is_failing:
+                    log.warning("store_recovered")
+                self.is_failing = False
+            now = time.time()
+            for run_id in [run_id for run_id, known in self._known.items() if known.expires_at <= now]:
+                self.forget(run_id)
+
+    async def _catch_up(self) -> None:
+        database = self._store.database
+        while True:
+            asked_at = time.monotonic()
+            page = await database.run(partial(events.after, event_id=self.last_event), "watch")
+            for event, _ in page:
+                if event.type == "run.ended" and event.run_id:
+                    self.forget(event.run_id)
+            if len(page) < events.PAGE:
+                self._current_at = asked_at
+            if any(event.type == "keys.rotated" for event, _ in page):
+                await database.run(self._store.keys.refresh, "watch")
+            self.last_event = page[-1][0].id if page else self.last_event
+            if len(page) < events.PAGE:
+                return

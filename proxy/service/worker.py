@@ -1,0 +1,126 @@
+"""One worker: an engine on its own socket, and the control API on a shared one."""
+
+import asyncio
+import contextlib
+import fcntl
+import os
+import signal
+import socket
+import ssl
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+import structlog
+
+from keylease.api import Record
+from keylease.config.load import parse_config
+from keylease.config.schema import Config
+from keylease.config.service import Service
+from keylease.errors import KeyleaseError, StateError
+from keylease.policy.hosts import Endpoint
+from proxy import logs, trust
+from proxy.certificates import load_authority
+from proxy.control.routes import Worker
+from proxy.control.server import serving
+from proxy.engine.server import Engine
+from proxy.service.metrics import Metrics
+from proxy.store import audit, open_store
+
+log = structlog.get_logger()
+
+_RETENTION_INTERVAL = 3600
+
+
+@dataclass(frozen=True)
+class Shared:
+    """What every worker inherits."""
+
+    settings: Service
+    config_path: Path
+    folder: Path
+    control: socket.socket | None
+    tls: ssl.SSLContext | None
+    # Reads as ended once the supervisor wants the workers gone, or is gone itself.
+    lifeline: int
+
+    def publish(self, text: str) -> None:
+        (self.folder / "draft").write_bytes(text.encode())
+        os.replace(self.folder / "draft", self.folder / "config")
+
+    def copy_to_stdout(self, records: list[Record]) -> None:
+        lines = "".join(record.model_dump_json() + "\n" for record in records).encode()
+        # A pipe keeps only short writes whole, so the workers take turns.
+        with (self.folder / "stdout.lock").open("ab") as lock, open(1, "wb", closefd=False) as output:
+            fcntl.flock(lock, fcntl.LOCK_EX)
+            output.write(lines)
+            output.flush()
+
+
+async def prepare(config: Config) -> ssl.SSLContext | None:
+    """Does once whatever would make every worker fail. Returns the control API's TLS settings."""
+    async with open_store(config) as store:
+        await load_authority(config, store.keys.ca)
+    if (settings := config.service.control_tls) is None:
+        return None
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    pem = trust.certificates_in(settings.cert) + (await settings.key.read()).reveal().encode() + b"\n"
+    descriptor = os.memfd_create("key")  # ssl loads a key only from a file
+    try:
+        os.write(descriptor, pem)
+        context.load_cert_chain(f"/proc/self/fd/{descriptor}", password="")
+    except ssl.SSLError:
+        raise StateError(f"service.control_tls.key is not the unencrypted key of {settings.cert}") from None
+    finally:
+        os.close(descriptor)
+    return context
+
+
+async def work(shared: Shared, config: Config, listening: socket.socket, *, is_first: bool) -> None:
+    loop, stopping, metrics = asyncio.get_running_loop(), asyncio.Event(), Metrics()
+    logs.catch_strays()
+    control = Endpoint(*shared.control.getsockname()[:2]) if shared.control else None
+    async with Engine.open(config, metrics, control) as engine, contextlib.AsyncExitStack() as stack:
+        engine.audit.copy_to = shared.copy_to_stdout if config.audit.stdout else None
+        loop.add_signal_handler(signal.SIGHUP, _reload, engine, shared)
+        loop.add_signal_handler(signal.SIGTERM, stopping.set)
+        signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the supervisor's to answer
+        signal.pthread_sigmask(signal.SIG_SETMASK, [])
+        loop.add_reader(shared.lifeline, stopping.set)
+
+        if shared.control:
+            worker = Worker(engine, shared.settings, listening.getsockname()[1], stopping)
+            await stack.enter_async_context(serving(worker, shared.control, shared.tls))
+        await engine.listen(listening)
+        if is_first:
+            stack.callback(asyncio.create_task(_keep_pruning(engine)).cancel)
+        await stopping.wait()
+        loop.remove_reader(shared.lifeline)
+        await engine.drain(shared.settings.drain_timeout)
+
+
+def _reload(engine: Engine, shared: Shared) -> None:
+    try:
+        config = parse_config(shared.config_path, (shared.folder / "config").read_bytes().decode())[0]
+        engine.apply(config)
+    except FileNotFoundError:
+        return  # a hang-up that did not come from the supervisor
+    except KeyleaseError as error:
+        log.error("config_refused", problems=str(error).splitlines(), pid=os.getpid())
+        return
+    engine.audit.copy_to = shared.copy_to_stdout if config.audit.stdout else None
+    log.info("config_applied", pid=os.getpid())
+
+
+async def _keep_pruning(engine: Engine) -> None:
+    while True:
+        if days := engine.services.config.audit.retention_days:
+            try:
+                count = await audit.prune(
+                    engine.store.database, engine.store.chain, time.time() - days * 86400
+                )
+                log.info("audit_pruned", records=count)
+            except StateError as error:
+                log.error("retention_failed", cause=str(error))
+                engine.services.observer.failed("retention_failed")
+        await asyncio.sleep(_RETENTION_INTERVAL)

@@ -1,0 +1,81 @@
+"""All that differs between SQLite and PostgreSQL: how to connect, and how to migrate alone."""
+
+import contextlib
+import fcntl
+import sqlite3
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import sqlalchemy as sa
+
+from keylease.errors import StateError
+from keylease.secret import Secret
+from proxy import state
+
+_MIGRATION_LOCK = int.from_bytes(b"keylease")
+
+
+class Sqlite:
+    def __init__(self, state_dir: Path) -> None:
+        self._path = state_dir / state.DATABASE
+        self.name = str(self._path)
+        self.engine = sa.create_engine("sqlite://", creator=self._connect, poolclass=sa.QueuePool)
+
+    def _connect(self) -> sqlite3.Connection:
+        connection = sqlite3.connect(self._path, timeout=8, check_same_thread=False)
+        # With WAL, a commit then survives the death of the process, though not always a power cut.
+        connection.execute("PRAGMA synchronous = NORMAL")
+        connection.execute("PRAGMA secure_delete = FAST")  # what an old master key sealed must not linger
+        return connection
+
+    @contextlib.contextmanager
+    def alone(self) -> Iterator[sa.Connection]:
+        lock_path = self._path.with_suffix(".lock")
+        try:
+            for path in (self._path, lock_path):
+                if not path.exists():
+                    state.create(path, b"")  # for its mode, which SQLite copies to the files beside it
+            # A file lock, since two connections can't switch a new file to WAL at once.
+            with lock_path.open("rb") as lock:
+                fcntl.flock(lock, fcntl.LOCK_EX)
+                with self.engine.begin() as connection:
+                    yield connection
+        except OSError as error:
+            raise StateError(f"{self._path} can't be opened: {error.strerror}; check state_dir") from None
+
+    def begin_migration(self, connection: sa.Connection) -> None:
+        connection.exec_driver_sql("PRAGMA journal_mode = WAL")
+        connection.exec_driver_sql("BEGIN IMMEDIATE")  # sqlite3 opens no transaction for DDL by itself
+
+
+class Postgres:
+    def __init__(self, secret: Secret) -> None:
+        try:
+            url = sa.make_url(secret.reveal())
+        except (sa.exc.ArgumentError, ValueError):
+            url = sa.URL.create("invalid")
+        # With an '@' left in the host, part of the password would be shown as the host's name.
+        if url.get_backend_name() not in ("postgres", "postgresql") or "@" in f"{url.host}{url.database}":
+            raise StateError("`store` should hold a postgresql:// URL, with its password percent-encoded")
+        self.name = f"PostgreSQL at {url.host or url.query.get('host', 'localhost')}"
+        defaults = {"connect_timeout": "5", "tcp_user_timeout": "8000", "application_name": "keylease"}
+        url = url.set(drivername="postgresql+psycopg", query={**defaults, **url.query})
+        # The ping lets the first request after a restart of the server succeed.
+        self.engine = sa.create_engine(url, pool_pre_ping=True, isolation_level="READ COMMITTED")
+        sa.event.listen(self.engine, "connect", _prepare_session)
+
+    @contextlib.contextmanager
+    def alone(self) -> Iterator[sa.Connection]:
+        with self.engine.begin() as connection:
+            connection.execute(sa.select(sa.func.pg_advisory_xact_lock(_MIGRATION_LOCK)))
+            yield connection
+
+    def begin_migration(self, connection: sa.Connection) -> None:
+        """DDL is already inside the transaction."""
+
+
+def _prepare_session(connection: Any, _: object) -> None:
+    # A writer that freezes while it holds a log's head would stop every other replica.
+    connection.execute("SET idle_in_transaction_session_timeout = '8s'")
+    connection.commit()

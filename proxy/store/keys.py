@@ -1,0 +1,102 @@
+"""The keys that replicas share. Each has one use, so a minted token can never pass for a context."""
+
+import base64
+import hashlib
+import json
+import os
+import time
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jwt
+import sqlalchemy as sa
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
+
+from keylease.secret import Secret
+from providers.credentials.signed_jwt import MAX_TTL
+from proxy.certificates import new_authority
+from proxy.store import events
+from proxy.store.vault import Vault
+
+_TOKEN_KEYS = "token-key/"
+
+
+class TokenKey(NamedTuple):
+    private: Ed25519PrivateKey
+    signs_from: int
+    # When the last token it can have signed expires. None until it has a successor.
+    published_until: int | None
+
+    @property
+    def jwk(self) -> dict[str, str]:
+        public = {
+            "crv": "Ed25519",
+            "kty": "OKP",
+            "x": _base64url(self.private.public_key().public_bytes_raw()),
+        }
+        # RFC 7638's thumbprint.
+        kid = _base64url(hashlib.sha256(json.dumps(public, separators=(",", ":")).encode()).digest())
+        return {**public, "kid": kid, "use": "sig", "alg": "EdDSA"}
+
+
+class Keys:
+    def __init__(self, connection: sa.Connection, vault: Vault) -> None:
+        self._vault = vault
+        self.context_key = Ed25519PrivateKey.from_private_bytes(vault.get(connection, "context-key", _random))
+        self.audit_key = vault.get(connection, "audit-key", _random)
+        self.api_key_pepper = vault.get(connection, "api-key-pepper", _random)
+        # The key and its certificate, as PEM.
+        self.ca = vault.get(connection, "ca", lambda: new_authority("keylease sandbox CA").pem())
+        if not vault.under(connection, _TOKEN_KEYS):
+            vault.get(connection, f"{_TOKEN_KEYS}0", _random)
+        self.refresh(connection)
+
+    def refresh(self, connection: sa.Connection) -> None:
+        stored = self._vault.under(connection, _TOKEN_KEYS)
+        seeds = sorted((int(name.removeprefix(_TOKEN_KEYS)), seed) for name, seed in stored.items())
+        ends = [*(start + MAX_TTL for start, _ in seeds[1:]), None]
+        self._token_keys = [
+            TokenKey(Ed25519PrivateKey.from_private_bytes(seed), start, end)
+            for (start, seed), end in zip(seeds, ends, strict=True)
+        ]
+
+    def token_keys(self) -> list[TokenKey]:
+        """The keys to publish, oldest first."""
+        return [key for key in self._token_keys if (key.published_until or float("inf")) > time.time()]
+
+    def jwks(self) -> dict[str, list[dict[str, str]]]:
+        return {"keys": [key.jwk for key in self.token_keys()]}
+
+    def signing_key(self) -> TokenKey:
+        keys = self.token_keys()
+        return next((key for key in reversed(keys) if key.signs_from <= time.time()), keys[0])
+
+    def sign_token(self, claims: Mapping[str, Any]) -> Secret:
+        key = self.signing_key()
+        return Secret(jwt.encode(dict(claims), key.private, "EdDSA", {"kid": key.jwk["kid"]}))
+
+    def rotate(self, connection: sa.Connection, delay: int, *, revoke: bool = False) -> TokenKey:
+        """Adds a key, published at once, that signs after `delay`. With `revoke`, it is the only one."""
+        self._vault.lock(connection)
+        self.refresh(connection)
+        kept = set() if revoke else {key.signs_from for key in self.token_keys()}
+        for old in {key.signs_from for key in self._token_keys} - kept:
+            self._vault.remove(connection, f"{_TOKEN_KEYS}{old}")
+        start = int(time.time()) + (0 if revoke else delay)
+        while start in kept:
+            start += 1
+        self._vault.put(connection, f"{_TOKEN_KEYS}{start}", _random())
+        self.refresh(connection)
+        key = next(key for key in self._token_keys if key.signs_from == start)
+        events.append(
+            connection, "keys.rotated", {"kid": key.jwk["kid"], "signs_from": start, "revoked": revoke}
+        )
+        return key
+
+
+def _random() -> bytes:
+    return os.urandom(32)
+
+
+def _base64url(data: bytes) -> str:
+    return base64.urlsafe_b64encode(data).rstrip(b"=").decode()
