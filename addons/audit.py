@@ -7,7 +7,6 @@ async def allow(services: Services, call: Call, reason: str) -> None:
     """Raises if the record can't be stored, which refuses the request."""
     call.record.allow(reason)
     await services.audit.write(call.record)
-    call.is_recorded = True
     services.observer.decided(call.record)
 
 

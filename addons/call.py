@@ -76,7 +76,6 @@ class Call:
     scheme: str = ""
     authority: str = ""
     record: AuditRecord = field(default_factory=AuditRecord)
-    is_recorded: bool = False
 
     endpoint: Endpoint | None = None
     scrubber: Scrubber | None = None

@@ -14,6 +14,8 @@ from keylease.errors import Refusal
 _DELAY, _MAX_DELAYED = 0.25, 64
 # How many bodies of the largest size a run may have in memory at once.
 _BODIES = 8
+# The share of a worker's time that reading one run's bytes may take, and how many seconds it may run ahead.
+_SHARE, _SHARE_ALONE, _BURST = 0.4, 0.9, 0.1
 # For requests that belong to no live run, all together.
 _STRANGERS_RATE = Rate(100, 1)
 
@@ -37,12 +39,16 @@ class Usage:
     expires_at: float
     links: set[Link] = field(default_factory=set)
     delayed: int = 0
+    paid_at: float = 0
     # For the run (None) and for each provider: the time at which its allowance will be whole again.
     _whole_at: dict[str | None, float] = field(default_factory=dict)
 
     @property
     def is_flooding(self) -> bool:
         return self.delayed >= _MAX_DELAYED
+
+    def time_owed(self) -> float:
+        return max(0, self.paid_at - _BURST - time.monotonic())
 
     def wait_for(self, provider: str | None, rate: Rate) -> float:
         """Takes one request from the allowance and returns 0, or returns the seconds until there is one."""
@@ -92,6 +98,11 @@ class Limiter:
         if sum(each.requests() for each in usage.links) > limits.max_requests:
             raise await usage.slowed(f"has {limits.max_requests} requests under way", 1)
         return usage
+
+    def charge(self, link: Link, seconds: float) -> None:
+        if usage := self._usage_by_link.get(link):
+            share = _SHARE if len(usage.links) < len(self._usage_by_link) else _SHARE_ALONE
+            usage.paid_at = max(usage.paid_at, time.monotonic() - seconds) + seconds / share
 
     async def slow_stranger(self) -> None:
         if self.strangers.wait_for(None, _STRANGERS_RATE):

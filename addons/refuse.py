@@ -20,11 +20,10 @@ async def refuse(services: Services, call: Call, error: Exception) -> Refusal:
     call.reply = _reply(call, refusal)
     if refusal.status >= 500:
         services.observer.failed(refusal.code)
-    if call.is_recorded:
+    if call.record.id is not None:  # it was allowed and stored, and went wrong afterwards
         audit.complete(services, call, error=f"{refusal.code}: {refusal.detail or refusal.message}")
         return refusal
     call.record.deny(refusal)
-    call.is_recorded = True
     services.observer.decided(call.record)
     try:
         await services.audit.write(call.record)

@@ -1,17 +1,14 @@
 # The plugin is on one network, which has no way out. docs/deployment.md has the commands.
+# There is no control API: the plugin could reach any port of the keylease container.
 services:
   keylease:
     build: {context: .., dockerfile: deploy/Dockerfile}
-    # The control API listens on the outside network's address alone.
-    command: [serve, --listen, "0.0.0.0:8080", --control, "keylease-control:8081"]
     environment:
       GITHUB_TOKEN: ${GITHUB_TOKEN:?the real token, for the proxy alone}
     volumes:
       - ./config:/etc/keylease:ro
       - state:/var/lib/keylease
-    networks:
-      sandbox: {}
-      outside: {aliases: [keylease-control]}
+    networks: [sandbox, outside]
     # It stands between two networks, and must not route between them.
     sysctls: {net.ipv4.ip_forward: 0}
     read_only: true

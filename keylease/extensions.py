@@ -42,6 +42,8 @@ class Lease:
     value: Secret
     # Seconds since the epoch. The value is never sent after this.
     expires_at: float
+    # When to mint again. By default, shortly before it expires.
+    renew_at: float | None = None
 
 
 class Issuer(Protocol):

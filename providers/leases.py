@@ -86,7 +86,8 @@ async def _mint(provider: Provider, request: MintRequest, account: _Account) -> 
     if not re.fullmatch(r"[^\x00-\x1f\x7f\ud800-\udfff]+", lease.value.reveal()):
         raise _misconfigured(request.provider, "the credential is empty, or is not one line of text")
     _remember(account, lease.value, provider, request.provider)
-    return lease, lease.expires_at - min(life * _RENEW_FRACTION, _RENEW_SECONDS)
+    latest = lease.expires_at - min(life * _RENEW_FRACTION, _RENEW_SECONDS)
+    return lease, min(latest, lease.renew_at or latest)
 
 
 def _remember(account: _Account, value: Secret, provider: Provider, name: str) -> None:

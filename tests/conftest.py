@@ -1,8 +1,11 @@
 import os
+import shutil
 
 import pytest
 from hypothesis import HealthCheck, settings
 
+from keylease import Config
+from proxy import trust
 from tests.support.backend import Backend
 from tests.support.pki import Pki
 from tests.support.postgres import Postgres
@@ -38,9 +41,18 @@ def backend(running_backend):
     return running_backend
 
 
+@pytest.fixture(scope="session")
+def used_state(tmp_path_factory):
+    """A state folder whose store and keys are made already, which saves each test most of a second."""
+    config = Config(version="1", state_dir=tmp_path_factory.mktemp("used") / "state")
+    trust.kept_truststore(config, trust.ca_certificates(config))
+    return config.state_dir
+
+
 @pytest.fixture
-def site(tmp_path, pki, backend):
+def site(tmp_path, pki, backend, used_state):
     """A folder with a proxy.yaml whose provider `api` leads to the backend."""
+    shutil.copytree(used_state, tmp_path / "state")
     with Site(tmp_path, pki, backend.port) as made:
         yield made
 

@@ -4,12 +4,12 @@ import time
 
 from keylease.extensions import Credential, Lease, MintRequest, SecretField
 
-# The secret does not expire, but it may be rotated. A short lease has it read again.
-_LEASE_SECONDS = 2
+# The secret does not expire, but it may be rotated. So it is soon read again.
+_REREAD_SECONDS, _LEASE_SECONDS = 1.5, 60
 
 
 class Static(Credential):
     value: SecretField
 
     async def mint(self, request: MintRequest) -> Lease:
-        return Lease(await self.value.read(), time.time() + _LEASE_SECONDS)
+        return Lease(await self.value.read(), time.time() + _LEASE_SECONDS, time.time() + _REREAD_SECONDS)

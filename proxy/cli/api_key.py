@@ -88,6 +88,6 @@ def revoke(config_path: Path, key_id: str, end_runs: bool) -> None:
     if not re.fullmatch("[0-9a-f]{12}", key_id) or not options.in_store(
         config, lambda _, db: api_keys.revoke(db, key_id)
     ):
-        raise click.ClickException("no key in use has that id; `keylease api-key list` shows them")
+        raise click.ClickException("no key has that id; `keylease api-key list` shows them")
     if end_runs:
         options.in_store(config, lambda _, db: runs.end_all(db, key_id))

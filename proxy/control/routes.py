@@ -94,6 +94,8 @@ async def readiness(here: Here) -> dict[str, str]:
         raise ApiError("unavailable", "draining")
     if liveness.is_failing or liveness.blind_for() > here.engine.services.config.limits.store_grace:
         raise ApiError("unavailable", "the store is out of reach")
+    if here.engine.audit.is_failing:
+        raise ApiError("unavailable", "audit records can't be written")
     return {"status": "ready"}
 
 
@@ -179,7 +181,8 @@ async def query_audit(
     equal |= {"reason": reason, "decision": decision}
     moment = since.timestamp() if since else None
     return await here.engine.store.database.run(
-        lambda db: audit.search(db, equal, limit=limit, after=after, since=moment, launcher=key.launcher)
+        lambda db: audit.search(db, equal, limit=limit, after=after, since=moment, launcher=key.launcher),
+        "search",
     )
 
 

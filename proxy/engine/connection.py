@@ -111,7 +111,7 @@ class ClientConnection(server.LiveConnectionHandler):
         elif isinstance(data, Call):
             await self.pipeline.guarded(data, self.pipeline.error(data))
         elif isinstance(data, layer.NextLayer):
-            data.layer = layers.choose(data)
+            data.layer = layers.choose(data, has_run=self.pipeline.origin.token is not None)
         elif isinstance(data, tls.ClientHelloData):
             await self._consider_passthrough(data)
         elif name == "tls_start_client":
@@ -162,8 +162,12 @@ class ClientConnection(server.LiveConnectionHandler):
             writer.close()
 
     def _paced(self, source: connection.Connection, streams: Streams) -> asyncio.StreamReader:
+        def owed() -> float:
+            usage = self._limiter.usage_of(self) if source is self.client else None
+            return usage.time_owed() if usage else 0
+
         paced = PacedReader(
-            streams, lambda: self._should_pause(source), lambda: self._wires.were_reset.add(source)
+            streams, lambda: self._should_pause(source), owed, lambda: self._wires.were_reset.add(source)
         )
         return cast(asyncio.StreamReader, paced)
 
@@ -178,6 +182,13 @@ class ClientConnection(server.LiveConnectionHandler):
             return True
         protocol = wires.protocols.get(source)
         return wires.buffered(source) > _MAX_UNREAD or (protocol is not None and protocol.should_pause())
+
+    async def server_event(self, event: events.Event) -> None:
+        """Charges a run for the time that its bytes take. Pings and tiny chunks are not requests."""
+        began = time.perf_counter()
+        await super().server_event(event)
+        if isinstance(event, events.DataReceived) and event.connection is self.client:
+            self._limiter.charge(self, time.perf_counter() - began)
 
     async def drain_writers(self) -> None:
         """Pacing replaces this. Waiting on every writer stalls both directions when one is slow."""

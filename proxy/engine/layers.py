@@ -33,9 +33,10 @@ class HttpLayer(stock.HttpLayer):
         yield from super().get_connection(event, reuse=reuse)
 
 
-def choose(pending: layer.NextLayer) -> layer.Layer:
+def choose(pending: layer.NextLayer, *, has_run: bool) -> layer.Layer:
     """TLS or HTTP. There is no layer for anything else, so nothing else can be relayed."""
     context = pending.context
-    if not context.client.tls and pending.data_client().startswith(_TLS_HANDSHAKE):
+    # Only once the connection is one run's. Else HTTP/2 could mix runs on it, and cost a stranger nothing.
+    if has_run and not context.client.tls and pending.data_client().startswith(_TLS_HANDSHAKE):
         return ClientTLSLayer(context)
     return HttpLayer(context, stock.HTTPMode.regular)

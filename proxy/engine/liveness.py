@@ -6,8 +6,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
+import sqlalchemy as sa
 import structlog
 
+from keylease.api import Event
 from keylease.context import CallContext, verify_context
 from keylease.errors import StateError
 from proxy.store import Store, events, runs
@@ -31,10 +33,13 @@ class Liveness:
         self._key = store.keys.context_key.public_key()
         self._known: dict[str, _Known] = {}
         with store.database.transaction() as connection:
-            self.last_event = events.last_id(connection)
-            store.keys.refresh(connection)
+            self._last = self._start_over(connection)
         self._current_at = time.monotonic()
         self.is_failing = False
+
+    @property
+    def last_event(self) -> int:
+        return self._last.id if self._last else 0
 
     def verify(self, token: str) -> CallContext:
         return verify_context(token, self._key)
@@ -78,17 +83,28 @@ class Liveness:
                 self.forget(run_id)
 
     async def _catch_up(self) -> None:
-        database = self._store.database
-        while True:
+        database, is_behind = self._store.database, True
+        while is_behind:
             asked_at = time.monotonic()
-            page = await database.run(partial(events.after, event_id=self.last_event), "watch")
-            for event, _ in page:
+            rows = await database.run(partial(events.after, event_id=self.last_event - 1), "watch")
+            page, is_behind = [event for event, _ in rows], len(rows) == events.PAGE
+            # The last event is read again. If it has changed, the store was restored and reuses ids.
+            if self._last and page[:1] != [self._last]:
+                log.warning("store_rewound")
+                self._last = await database.run(self._start_over, "watch")
+                for run_id in list(self._known):
+                    self.forget(run_id)
+                return
+            new = [event for event in page if event.id > self.last_event]
+            for event in new:
                 if event.type == "run.ended" and event.run_id:
                     self.forget(event.run_id)
-            if len(page) < events.PAGE:
-                self._current_at = asked_at
-            if any(event.type == "keys.rotated" for event, _ in page):
+            if any(event.type == "keys.rotated" for event in new):
                 await database.run(self._store.keys.refresh, "watch")
-            self.last_event = page[-1][0].id if page else self.last_event
-            if len(page) < events.PAGE:
-                return
+            self._last = new[-1] if new else self._last
+        self._current_at = asked_at
+
+    def _start_over(self, connection: sa.Connection) -> Event | None:
+        newest = events.newest(connection)
+        self._store.keys.refresh(connection)
+        return newest

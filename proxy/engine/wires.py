@@ -100,10 +100,14 @@ def next_delay(delay: float) -> float:
 
 class PacedReader:
     def __init__(
-        self, streams: Streams, should_pause: Callable[[], bool], on_reset: Callable[[], None]
+        self,
+        streams: Streams,
+        should_pause: Callable[[], bool],
+        time_owed: Callable[[], float],
+        on_reset: Callable[[], None],
     ) -> None:
         self._reader, self._writer = streams
-        self._should_pause, self._on_reset = should_pause, on_reset
+        self._should_pause, self._time_owed, self._on_reset = should_pause, time_owed, on_reset
 
     async def read(self, size: int) -> bytes:
         delay = 0.0
@@ -116,6 +120,9 @@ class PacedReader:
             raise
         if not data and isinstance(self._reader, UpstreamReader) and self._reader.was_reset:
             self._on_reset()
+        # After the read, since many connections of one run can all have been waiting in it.
+        while data and (delay := self._time_owed()):
+            await asyncio.sleep(delay)
         return data
 
     def _is_broken(self) -> bool:

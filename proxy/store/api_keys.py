@@ -65,11 +65,11 @@ def create(connection: sa.Connection, pepper: bytes, rights: Rights) -> tuple[st
 
 
 def revoke(connection: sa.Connection, key_id: str) -> bool:
-    """False if there is no such key in use."""
+    """False if there has never been such a key."""
     in_use = api_keys.update().where(api_keys.c.id == key_id, api_keys.c.revoked_at.is_(None))
-    if is_revoked := bool(connection.execute(in_use.values(revoked_at=time.time(), digest="")).rowcount):
+    if connection.execute(in_use.values(revoked_at=time.time(), digest="")).rowcount:
         events.append(connection, "api_key.revoked", {"id": key_id})
-    return is_revoked
+    return connection.scalar(sa.select(api_keys.c.id).where(api_keys.c.id == key_id)) is not None
 
 
 def listed(connection: sa.Connection) -> list[dict[str, Any]]:

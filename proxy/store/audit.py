@@ -2,8 +2,10 @@
 
 import asyncio
 import json
+import math
 import time
 from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
 
@@ -14,12 +16,15 @@ from keylease.api import Record
 from keylease.audit import AuditRecord
 from keylease.errors import StateError
 from keylease.text import printable
+from proxy.store import events
 from proxy.store.chain import Chain, Row
 from proxy.store.database import Database
-from proxy.store.tables import audit, events, runs
+from proxy.store.tables import audit, runs
 
 log = structlog.get_logger()
 
+_COPY_TIMEOUT = 3
+_FAILING_SECONDS = 10
 _LOGGED = ("request_id", "run_id", "principal", "provider", "method", "host", "path", "decision", "reason")
 
 
@@ -28,20 +33,25 @@ class AuditLog:
 
     def __init__(self, database: Database, chain: Chain) -> None:
         self._database, self._chain = database, chain
-        self._new: list[tuple[dict[str, Any], asyncio.Future[None]]] = []
+        self._new: list[tuple[AuditRecord, asyncio.Future[None]]] = []
         self._amended: list[dict[str, Any]] = []
         self._writer: asyncio.Task[None] | None = None
-        # Given each batch once it is stored, in a thread. If it raises, the batch's requests are refused.
+        self._failed_at = -math.inf
+        # Given each batch once it is stored. If it raises or stalls, the batch's requests are refused.
         self.copy_to: Callable[[list[Record]], None] | None = None
+        self._copier = ThreadPoolExecutor(1, "audit-copy")
+
+    @property
+    def is_failing(self) -> bool:
+        """Lapses by itself: a replica that is not ready gets no request with which to succeed."""
+        return time.monotonic() - self._failed_at < _FAILING_SECONDS
 
     async def write(self, record: AuditRecord) -> None:
-        row: dict[str, Any] = {key: _storable(value) for key, value in vars(record).items()}
         stored = asyncio.get_running_loop().create_future()
-        self._new.append((row, stored))
+        self._new.append((record, stored))
         self._wake()
         await stored
-        record.id, record.mac = row["id"], row["mac"]
-        log.info("decision", **{key: row[key] for key in _LOGGED})
+        log.info("decision", **{key: getattr(record, key) for key in _LOGGED})
 
     def amend(self, record: AuditRecord) -> None:
         if record.id is not None:
@@ -60,20 +70,37 @@ class AuditLog:
     async def _write_batches(self) -> None:
         while self._new or self._amended:
             new, amended, self._new, self._amended = self._new, self._amended, [], []
-            rows, failure = [row for row, _ in new], None
+            failure = None
             try:
-                await self._database.run(partial(self._commit, rows, amended), "audit")
-                if rows and self.copy_to:
-                    await asyncio.to_thread(self.copy_to, list(map(_record, rows)))
+                await self._store([record for record, _ in new], amended)
             except Exception as error:
-                failure = error
+                failure, self._failed_at = error, time.monotonic()
                 if amended:
-                    log.error("audit_failed", statuses_lost=len(amended))
+                    log.error("audit_failed", statuses_at_risk=len(amended))
             for stored in (stored for _, stored in new if not stored.done()):
                 if failure:
                     stored.set_exception(failure)
                 else:
                     stored.set_result(None)
+
+    async def _store(self, records: list[AuditRecord], amended: list[dict[str, Any]]) -> None:
+        rows: list[dict[str, Any]] = [
+            {k: _storable(v) for k, v in vars(record).items()} for record in records
+        ]
+        await self._database.run(partial(self._commit, rows, amended), "audit")
+        for record, row in zip(records, rows, strict=True):
+            record.id, record.mac = row["id"], row["mac"]
+        if rows and self.copy_to:
+            copying = asyncio.get_running_loop().run_in_executor(
+                self._copier, self.copy_to, list(map(_record, rows))
+            )
+            try:
+                await asyncio.wait_for(copying, _COPY_TIMEOUT)
+            except OSError:
+                raise StateError(
+                    "the audit trail's standard output is closed, or is not being read"
+                ) from None
+        self._failed_at = -math.inf if rows else self._failed_at
 
     def _commit(
         self, new: list[dict[str, Any]], amended: list[dict[str, Any]], connection: sa.Connection
@@ -133,9 +160,5 @@ async def prune(database: Database, chain: Chain, before: float) -> int:
     await database.run(
         lambda db: db.execute(runs.delete().where(runs.c.expires_at < min(before, time.time())))
     )
-    # The last hour's events stay in any case: a replica may not have read that a run has ended.
-    await database.run(
-        lambda db: db.execute(events.delete().where(events.c.time < min(before, time.time() - 3600)))
-    )
-
+    await database.run(partial(events.prune, before=before))
     return total

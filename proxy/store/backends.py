@@ -2,7 +2,10 @@
 
 import contextlib
 import fcntl
+import os
+import socket
 import sqlite3
+import weakref
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -48,6 +51,9 @@ class Sqlite:
         connection.exec_driver_sql("PRAGMA journal_mode = WAL")
         connection.exec_driver_sql("BEGIN IMMEDIATE")  # sqlite3 opens no transaction for DDL by itself
 
+    def cut_connections(self) -> None:
+        """A file has none that could hang."""
+
 
 class Postgres:
     def __init__(self, secret: Secret) -> None:
@@ -63,19 +69,28 @@ class Postgres:
         url = url.set(drivername="postgresql+psycopg", query={**defaults, **url.query})
         # The ping lets the first request after a restart of the server succeed.
         self.engine = sa.create_engine(url, pool_pre_ping=True, isolation_level="READ COMMITTED")
-        sa.event.listen(self.engine, "connect", _prepare_session)
+        self._connections: weakref.WeakSet[Any] = weakref.WeakSet()
+        sa.event.listen(self.engine, "connect", self._prepare_session)
 
     @contextlib.contextmanager
     def alone(self) -> Iterator[sa.Connection]:
         with self.engine.begin() as connection:
+            connection.exec_driver_sql("SET LOCAL statement_timeout = 0")  # a migration may take long
             connection.execute(sa.select(sa.func.pg_advisory_xact_lock(_MIGRATION_LOCK)))
             yield connection
 
     def begin_migration(self, connection: sa.Connection) -> None:
         """DDL is already inside the transaction."""
 
+    def cut_connections(self) -> None:
+        """Frees the threads that wait on connections gone silent, as after a failover."""
+        for connection in list(self._connections):
+            with contextlib.suppress(Exception), socket.socket(fileno=os.dup(connection.fileno())) as each:
+                each.shutdown(socket.SHUT_RDWR)
 
-def _prepare_session(connection: Any, _: object) -> None:
-    # A writer that freezes while it holds a log's head would stop every other replica.
-    connection.execute("SET idle_in_transaction_session_timeout = '8s'")
-    connection.commit()
+    def _prepare_session(self, connection: Any, _: object) -> None:
+        self._connections.add(connection)
+        # A writer that freezes while it holds a log's head would stop every other replica.
+        connection.execute("SET idle_in_transaction_session_timeout = '8s'")
+        connection.execute("SET statement_timeout = '8s'")
+        connection.commit()

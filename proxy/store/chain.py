@@ -45,13 +45,17 @@ class Chain:
     def __init__(self, key: bytes) -> None:
         self._key = key
 
+    def begin(self, connection: sa.Connection) -> None:
+        """Once, as the key is made. The first link is keyed too, so the chain can't be set back to empty."""
+        connection.execute(_SET_HEAD, {"log": "audit", "link": self._link(0, "")})
+
     def append(self, connection: sa.Connection, rows: Sequence[dict[str, Any]]) -> None:
         """Gives each row its `id` and `mac`."""
         last_id, link, _ = advance(connection, "audit", len(rows))
         for row in rows:
             row["id"] = last_id = last_id + 1
             row["mac"] = self._record_mac(link, row)
-            link = self._link(row)
+            link = self._link(last_id, row["mac"])
         connection.execute(_INSERT, rows)
         connection.execute(_SET_HEAD, {"log": "audit", "link": link})
 
@@ -80,38 +84,39 @@ class Chain:
             with database.transaction() as connection:
                 page = sa.select(audit).where(audit.c.id > at, audit.c.id <= end).order_by(audit.c.id)
                 rows = connection.execute(page.limit(_PAGE)).mappings().all()
-                pruned, pruned_link, mark = _head(connection, "pruned")
+                pruned, pruned_mac, mark = _head(connection, "pruned")
                 if at < pruned:
-                    if mark != self._pruned_mac(pruned, pruned_link):
+                    if mark != self._cut_mac(pruned, pruned_mac):
                         problems.append(f"records up to {pruned} were removed, and not by retention")
                     if (
                         connection.scalar(sa.select(audit.c.id).where(audit.c.id <= pruned).limit(1))
                         is not None
                     ):
                         problems.append(f"records were added before {pruned + 1}, where the chain starts")
-                    start, at, link = pruned, pruned, pruned_link
+                    start, at, link = pruned, pruned, self._link(pruned, pruned_mac)
                     continue
             if not rows:
                 return range(start + 1, end + 1), [*problems, _missing(at + 1, end)]
             problems += self._check(at, link, rows)
-            at, link = rows[-1]["id"], self._link(rows[-1])
+            at, link = rows[-1]["id"], self._link(rows[-1]["id"], rows[-1]["mac"])
         if at == end and link != end_link:
             problems.append(f"records after {end} were removed, or the last one was edited")
         return range(start + 1, end + 1), problems
 
     def prune(self, connection: sa.Connection, before: float) -> int:
         """Removes a page of the oldest records, if they are from before that time. Returns how many."""
-        at, link, mark = advance(connection, "pruned", 0)
+        at, last_mac, mark = advance(connection, "pruned", 0)
         oldest = connection.execute(sa.select(audit).where(audit.c.id > at).order_by(audit.c.id).limit(_PAGE))
         rows = list(takewhile(lambda row: row["time"] < before, oldest.mappings().all()))
         if not rows:
             return 0
         # Removing a forgery would remove the evidence, and signing the cut would vouch for it.
-        if mark != self._pruned_mac(at, link) or any(self._check(at, link, rows)):
+        if mark != self._cut_mac(at, last_mac) or any(self._check(at, self._link(at, last_mac), rows)):
             raise StateError("old audit records are kept, since they fail `keylease audit verify`")
-        last_id, link = rows[-1]["id"], self._link(rows[-1])
+        last_id, last_mac = rows[-1]["id"], rows[-1]["mac"]
         connection.execute(audit.delete().where(audit.c.id > at, audit.c.id <= last_id))
-        cut = {"last_id": last_id, "link": link, "mac": self._pruned_mac(last_id, link)}
+        # The record's mac is kept, not its link, which could be copied over the chain's end.
+        cut = {"last_id": last_id, "link": last_mac, "mac": self._cut_mac(last_id, last_mac)}
         connection.execute(_SET_HEAD, {"log": "pruned", **cut})
         return len(rows)
 
@@ -123,21 +128,21 @@ class Chain:
                 yield f"record {row['id']} was edited or moved, or does not follow the one before it"
             if row["outcome_mac"] != self._outcome_mac(row):
                 yield f"the status or error of record {row['id']} was edited"
-            at, link = row["id"], self._link(row)
+            at, link = row["id"], self._link(row["id"], row["mac"])
 
     def _record_mac(self, link: str, row: Row) -> str:
         return self._mac("record", link, *(row[name] for name in _SIGNED))
 
-    def _link(self, row: Row) -> str:
-        return self._mac("link", row["id"], row["mac"])
+    def _link(self, record_id: int, mac: str) -> str:
+        return self._mac("link", record_id, mac)
 
     def _outcome_mac(self, row: Row) -> str | None:
         if row["status"] is None and row["error"] is None:
             return None
         return self._mac("outcome", row["mac"], row["status"], row["error"])
 
-    def _pruned_mac(self, last_id: int, link: str) -> str | None:
-        return self._mac("pruned", last_id, link) if (last_id, link) != (0, "") else None
+    def _cut_mac(self, last_id: int, mac: str) -> str | None:
+        return self._mac("pruned", last_id, mac) if (last_id, mac) != (0, "") else None
 
     def _mac(self, *values: object) -> str:
         return hmac.digest(self._key, json.dumps(values, default=repr).encode(), "sha256").hex()

@@ -2,6 +2,8 @@
 
 import asyncio
 import contextlib
+import threading
+import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Literal, Self
@@ -13,9 +15,9 @@ from proxy.store.backends import Postgres, Sqlite
 from proxy.store.tables import REVISION, heads
 
 # Separate threads, so that a slow query holds up neither the audit trail nor the news that a run has ended.
-Lane = Literal["audit", "watch", "other"]
+Lane = Literal["audit", "watch", "search", "other"]
 
-_THREADS: dict[Lane, int] = {"audit": 1, "watch": 1, "other": 3}
+_THREADS: dict[Lane, int] = {"audit": 1, "watch": 1, "search": 2, "other": 3}
 _TIMEOUT = 10
 
 _ADVANCE = (
@@ -30,6 +32,7 @@ class Database:
     def __init__(self, backend: Sqlite | Postgres) -> None:
         self._backend = backend
         self._lanes = {lane: ThreadPoolExecutor(count, "store") for lane, count in _THREADS.items()}
+        self._busy_since: dict[int, float] = {}
 
     def __enter__(self) -> Self:
         with self._failures_named(), self._backend.alone() as connection:
@@ -47,15 +50,28 @@ class Database:
             yield connection
 
     async def run[T](self, work: Callable[[sa.Connection], T], lane: Lane = "other") -> T:
+        deadline = time.monotonic() + _TIMEOUT
+        late = StateError(f"the store ({self._backend.name}) did not answer in time")
+
         def in_transaction() -> T:
-            with self.transaction() as connection:
-                return work(connection)
+            self._busy_since[threading.get_ident()] = time.monotonic()
+            try:
+                with self.transaction() as connection:
+                    result = work(connection)
+                    if time.monotonic() > deadline - 1:  # the caller may be gone before the commit
+                        raise late
+                    return result
+            finally:
+                del self._busy_since[threading.get_ident()]
 
         try:
             async with asyncio.timeout(_TIMEOUT):
                 return await asyncio.get_running_loop().run_in_executor(self._lanes[lane], in_transaction)
         except TimeoutError:
-            raise StateError(f"the store ({self._backend.name}) did not answer in time") from None
+            # The server ends a slow statement sooner than this. So one that lasts has lost its server.
+            if any(time.monotonic() - since > _TIMEOUT - 1 for since in list(self._busy_since.values())):
+                self._backend.cut_connections()
+            raise late from None
 
     @contextlib.contextmanager
     def _failures_named(self) -> Iterator[None]:

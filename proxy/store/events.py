@@ -29,9 +29,21 @@ def last_id(connection: sa.Connection) -> int:
     return int(connection.scalar(sa.select(heads.c.last_id).where(heads.c.name == "events")) or 0)
 
 
+def newest(connection: sa.Connection) -> Event | None:
+    found = after(connection, last_id(connection) - 1)
+    return found[0][0] if found else None
+
+
 def after(connection: sa.Connection, event_id: int) -> list[tuple[Event, str | None]]:
     """The next page of events, each with the launcher whose run it is about."""
     rows = connection.execute(
         sa.select(events).where(events.c.id > event_id).order_by(events.c.id).limit(PAGE)
     )
     return [(Event.model_validate(row, from_attributes=True), row.launcher) for row in rows]
+
+
+def prune(connection: sa.Connection, before: float) -> None:
+    """Keeps the last hour and the event before it, which is where a replica may have got to."""
+    old = events.c.time < min(before, time.time() - 3600)
+    if last_old := connection.scalar(sa.select(sa.func.max(events.c.id)).where(old)):
+        connection.execute(events.delete().where(events.c.id < last_old))

@@ -16,6 +16,7 @@ from keylease.secret import Secret
 from providers.credentials.signed_jwt import MAX_TTL
 from proxy.certificates import new_authority
 from proxy.store import events
+from proxy.store.chain import Chain
 from proxy.store.vault import Vault
 
 _TOKEN_KEYS = "token-key/"
@@ -43,7 +44,7 @@ class Keys:
     def __init__(self, connection: sa.Connection, vault: Vault) -> None:
         self._vault = vault
         self.context_key = Ed25519PrivateKey.from_private_bytes(vault.get(connection, "context-key", _random))
-        self.audit_key = vault.get(connection, "audit-key", _random)
+        self.audit_key = vault.get(connection, "audit-key", lambda: _new_audit_key(connection))
         self.api_key_pepper = vault.get(connection, "api-key-pepper", _random)
         # The key and its certificate, as PEM.
         self.ca = vault.get(connection, "ca", lambda: new_authority("keylease sandbox CA").pem())
@@ -92,6 +93,11 @@ class Keys:
             connection, "keys.rotated", {"kid": key.jwk["kid"], "signs_from": start, "revoked": revoke}
         )
         return key
+
+
+def _new_audit_key(connection: sa.Connection) -> bytes:
+    Chain(key := _random()).begin(connection)
+    return key
 
 
 def _random() -> bytes:

@@ -1,5 +1,6 @@
 import json
 import re
+import shutil
 import signal
 import stat
 import subprocess
@@ -111,6 +112,7 @@ def test_credential_is_in_no_sandbox_log_store_or_command_line(site, raw):
 
 
 def test_runs_that_start_together_share_one_set_of_private_keys(site, backend):
+    shutil.rmtree(site.folder / "state")
     site.api["credential"] = {"type": "signed_jwt"}
     runs = [
         site.start("run", *GRANT, "sh", "-c", "curl -fsS -o /dev/null https://api.test/; cat $SSL_CERT_FILE")

@@ -1,6 +1,7 @@
 """A large transfer with a slow reader adds little memory to keylease. `pytest -s` prints how much."""
 
 import asyncio
+import os
 import socket
 import sys
 
@@ -14,7 +15,10 @@ from tests.support.site import GRANT
 pytestmark = [pytest.mark.slow, pytest.mark.timeout(600)]
 
 MIB = bytes(2**20)
-SIZE = 2048
+# The test backend's HTTP/2 is slow, so there the whole 2 GiB is sent only with FULL_SIZE=1.
+sizes = pytest.mark.parametrize(
+    ("version", "size"), [("--http1.1", 2048), ("--http2", 2048 if os.environ.get("FULL_SIZE") else 384)]
+)
 # Long enough for an unpaced sender to have pushed hundreds of MiB into the proxy.
 STALL = 4
 SLOW_READER = f"(sleep {STALL}; wc -c)"
@@ -42,28 +46,28 @@ def measure(site, script, *flags):
     return out.strip()
 
 
-@pytest.mark.parametrize("version", ["--http1.1", "--http2"])
-def test_download(site, backend, version):
+@sizes
+def test_download(site, backend, version, size):
     @backend.on("/large")
     async def large(request):
         async def body():
-            for _ in range(SIZE):
+            for _ in range(size):
                 yield MIB
 
-        return StreamingResponse(body(), headers={"Content-Length": str(SIZE * 2**20)})
+        return StreamingResponse(body(), headers={"Content-Length": str(size * 2**20)})
 
-    assert measure(site, f"curl -sS {version} https://api.test/large | {SLOW_READER}") == str(SIZE * 2**20)
+    assert measure(site, f"curl -sS {version} https://api.test/large | {SLOW_READER}") == str(size * 2**20)
 
 
-@pytest.mark.parametrize("version", ["--http1.1", "--http2"])
-def test_upload(site, backend, version):
+@sizes
+def test_upload(site, backend, version, size):
     @backend.on("/large")
     async def large(request):
         await asyncio.sleep(STALL)
         return PlainTextResponse(f"{sum([len(piece) async for piece in request.stream()])}\n")
 
-    script = f"head -c {SIZE}M /dev/zero | curl -sS {version} -T - https://api.test/large"
-    assert measure(site, script) == str(SIZE * 2**20)
+    script = f"head -c {size}M /dev/zero | curl -sS {version} -T - https://api.test/large"
+    assert measure(site, script) == str(size * 2**20)
 
 
 def test_http2_download_from_an_http1_backend(site, raw):

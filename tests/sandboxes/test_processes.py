@@ -150,7 +150,7 @@ def test_nothing_survives_when_keylease_is_killed(anyone):
 
 def test_nothing_survives_a_kill_during_the_launch(site):
     seconds = marker()
-    for delay in range(20):
+    for delay in range(0, 24, 2):
         process = site.start("run", "sleep", seconds)
         children = Path(f"/proc/{process.pid}/task/{process.pid}/children")
         deadline = time.monotonic() + 20

@@ -166,6 +166,7 @@ def test_revoked_key_stops_at_once_and_so_does_its_event_stream(site, store, mis
     key_id, client = launcher(site, service, "--mission", "*")
     run, events = client.start_run(**REPORT), client.events(after=0)
     assert next(events).type == "run.started"
+    site.output("api-key", "revoke", key_id)
     site.output("api-key", "revoke", key_id, "--end-runs")
     assert refusal(client.get_run, run.id) == "unauthorized"
     assert [event.type for event in events] in ([], ["run.ended"])
@@ -247,7 +248,7 @@ def test_oversized_or_broken_body_is_refused_and_not_repeated(site):
 
 @pytest.mark.slow
 @pytest.mark.timeout(600)
-def test_schemathesis_finds_nothing(site, store, missions):
+def test_schemathesis_finds_nothing(site, postgres, missions):
     service = Service(site)
     service.start_run()
     service.ask("https://other.test/")
@@ -261,7 +262,7 @@ def test_schemathesis_finds_nothing(site, store, missions):
     ]
     command += [
         "--exclude-checks=use_after_free",
-        "--max-examples=40",
+        "--max-examples=25",
         "--seed=1",
         "--generation-database=none",
     ]

@@ -90,7 +90,7 @@ def test_plugin_has_no_route_except_the_proxy(site, pki):
     (site.work / "ca.pem").write_text(site.output("ca"))
     context = site.output("context", "issue", *GRANT).strip()
     site.prefix = proxy
-    server = site.start("serve", "--listen", "0.0.0.0:8080", "--control", "192.0.2.5:8081", stderr=-1)
+    server = site.start("serve", "--listen", "0.0.0.0:8080", "--control", "127.0.0.1:8081", stderr=-1)
     site.callback(lambda: (server.terminate(), server.wait(20)))
     assert json.loads(server.stderr.readline())["event"] == "listening"
 
@@ -111,8 +111,8 @@ def test_plugin_has_no_route_except_the_proxy(site, pki):
     via = ["--proxy", f"http://run:{context}@192.0.2.2:8080"]
     assert status(plugin, *via, "https://api.test/") == "204 0"
     assert backend.stdout.readline() == f"Bearer {SECRET}\n"
-    assert eventually(lambda: status(outside, "http://192.0.2.5:8081/healthz") == "200 0")
+    assert eventually(lambda: status(proxy, "http://127.0.0.1:8081/healthz") == "200 0")
     assert status(plugin, "--proxy", "http://192.0.2.2:8080", "http://api.test/") == "407 0"
-    assert status(plugin, *via, "http://192.0.2.5:8081/healthz") == "403 0"
+    assert status(plugin, *via, "http://127.0.0.1:8081/healthz") == "403 0"
     for direct in ("https://192.0.2.6/", "http://192.0.2.5:8081/healthz", "http://192.0.2.2:8081/healthz"):
         assert status(plugin, direct) == "000 7"

@@ -1,9 +1,11 @@
 import contextlib
 import socket
+import ssl
 import threading
 import time
 
 import pytest
+from hyperframe.frame import PingFrame
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -145,3 +147,24 @@ def test_strangers_cannot_use_up_the_connections(site, backend):
     strangers = [proxy.connect() for _ in range(20)]
     assert other_run_is_served(proxy)
     assert all(map(is_cut, strangers[:12]))
+
+
+def test_connection_cannot_carry_two_runs_at_once(site):
+    proxy = site.serve()
+    with pytest.raises(ssl.SSLError):
+        proxy.trust().wrap_socket(proxy.connect(), server_hostname="api.test")
+
+
+def test_run_that_floods_with_pings_is_slowed_and_not_its_neighbour(site, backend):
+    proxy = site.serve()
+    neighbour = proxy.client(proxy.start_run()[1])
+    neighbour.get("/")
+    pings = PingFrame(opaque_data=bytes(8)).serialize() * 3000
+    clients = [RawHttp2(proxy.tls(alpn="h2")) for _ in range(8)]
+    for client in clients:
+        client.connection.sendall(client.h2.data_to_send() + pings)
+    usage = proxy.engine.services.limiter.runs[proxy.context.run_id]
+    eventually(usage.time_owed)
+    assert neighbour.get("/").status_code == 200
+    # The neighbour was served while some of the flood was still waiting its turn.
+    assert usage.time_owed() or usage.paid_at > time.monotonic()

@@ -264,7 +264,7 @@ def test_withdrawn_provider_is_refused_for_a_run_that_was_granted_it(site, backe
 
 def test_records_go_to_standard_output_and_a_broken_pipe_closes(site, backend):
     site.config["audit"] = {"stdout": True}
-    service = Service(site, "--workers", "2")
+    service = Service(site)
     service.start_run()
     for url in ("https://api.test/", "https://other.test/"):
         service.ask(url)
@@ -273,6 +273,17 @@ def test_records_go_to_standard_output_and_a_broken_pipe_closes(site, backend):
     service.process.stdout.close()
     assert refusal_in(service.ask("https://api.test/")) == "internal_error"
     assert len(backend.seen) == 1
+    assert httpx.get(f"{service.url}/readyz").status_code == 503
+    assert "standard output is closed" in eventually(lambda: site.audit()[-1]["error"])
+    assert len(site.audit()) == 3
+
+
+def test_standard_output_that_is_not_read_refuses_and_does_not_hang(site, backend):
+    site.config["audit"] = {"stdout": True}
+    service = Service(site)
+    service.start_run()
+    client = service.client()
+    assert 500 in (client.get("/" + "a" * 2000).status_code for _ in range(100))
 
 
 def test_service_prunes_by_itself(site):

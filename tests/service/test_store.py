@@ -1,5 +1,7 @@
 import asyncio
 import json
+import os
+import signal
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -11,6 +13,7 @@ from alembic.script import ScriptDirectory
 
 from proxy.store import audit, tables
 from tests.support.postgres import PASSWORD
+from tests.support.raw import eventually
 from tests.support.site import GRANT, ROOT
 
 
@@ -26,6 +29,7 @@ def test_migrations_build_the_tables_that_the_code_uses(site, store):
 
 
 def test_several_that_start_at_once_migrate_safely_and_share_their_keys(site, store):
+    site.config["state_dir"] = "new"
     starts = [site.start(*command) for command in [("ca",), ("keys", "jwks")] * 4]
     outputs = [(each.communicate()[0], each.returncode) for each in starts]
     assert outputs == [(site.output("ca"), 0), (site.output("keys", "jwks"), 0)] * 4
@@ -83,7 +87,7 @@ def test_master_key_can_be_rotated_and_nothing_is_lost(site, store, backend):
 
 def test_weak_master_key_is_refused(site):
     site.config["master_key"], site.env["KEY"] = {"env": "KEY"}, "password"
-    assert "32 random characters" in site.keylease("ca").stderr
+    assert "32 random characters" in site.keylease("keys", "jwks").stderr
 
 
 @pytest.mark.parametrize(
@@ -157,6 +161,10 @@ TAMPERING = {
         ["DELETE FROM audit WHERE id < 3", "UPDATE heads SET last_id = 2 WHERE name = 'pruned'"],
         "not by retention",
     ),
+    "emptied": (
+        ["DELETE FROM audit", "UPDATE heads SET last_id = 0, link = '' WHERE name = 'audit'"],
+        "records after 0 were removed",
+    ),
     "reordered": (SWAP, "record 4 was edited or moved"),
     "added at the end": ([COPY.format(7)], "records after 6 were added"),
     "added at the start": ([COPY.format(0)], "were added before 1"),
@@ -188,6 +196,62 @@ def test_retention_keeps_the_chain_verifiable(site, trail):
     assert site.output("audit", "verify") == "There are no records.\n"
     assert b" 200 " in trail.ask("https://api.test/")
     assert site.output("audit", "verify") == "Records 8 to 8 are intact.\n"
+
+
+def test_retentions_cut_cannot_be_made_the_end(site, trail):
+    site.output("audit", "prune", "--before", "0s")
+    trail.ask("https://other.test/")
+    cut = "(SELECT {} FROM heads WHERE name = 'pruned')".format
+    site.sql(
+        "DELETE FROM audit",
+        f"UPDATE heads SET last_id = {cut('last_id')}, link = {cut('link')} WHERE name = 'audit'",
+    )
+    assert "records after 6 were removed" in problems(site)
+
+
+def test_run_can_still_be_ended_after_the_store_is_restored(site, store):
+    proxy = site.serve()
+    liveness = proxy.engine.liveness
+    for _ in range(5):
+        proxy.start_run()
+    eventually(lambda: liveness.last_event == 6)
+    assert b" 200 " in proxy.ask("https://api.test/")
+    rewind = ["DELETE FROM events WHERE id > 1", "UPDATE heads SET last_id = 1 WHERE name = 'events'"]
+    site.sql(*rewind, "UPDATE runs SET ended_at = 1")
+    eventually(lambda: liveness.last_event == 1)
+    assert b" 407 " in proxy.ask("https://api.test/")
+
+
+def test_write_that_came_too_late_leaves_one_record(site, backend, monkeypatch):
+    proxy = site.serve()
+    append, delays = proxy.engine.store.chain.append, [0, 2.2]
+    monkeypatch.setattr("proxy.store.database._TIMEOUT", 2)
+    monkeypatch.setattr(
+        proxy.engine.store.chain, "append", lambda *given: (time.sleep(delays.pop()), append(*given))
+    )
+    proxy.ask("https://api.test/")
+    assert ([record.reason for record in proxy.records()], backend.seen) == (["internal_error"], [])
+
+
+def test_slow_write_does_not_expire_a_static_secret(site, backend, monkeypatch):
+    proxy = site.serve()
+    append = proxy.engine.store.chain.append
+    monkeypatch.setattr(proxy.engine.store.chain, "append", lambda *given: (time.sleep(2.2), append(*given)))
+    assert b" 200 " in proxy.ask("https://api.test/")
+
+
+def test_connections_that_go_silent_are_replaced(site, postgres, monkeypatch):
+    monkeypatch.setattr("proxy.store.database._TIMEOUT", 2)
+    proxy = site.serve()
+    assert b" 200 " in proxy.ask("https://api.test/")
+    # The processes of the test's own server that serve this proxy.
+    ours = "datname = current_database() AND application_name = 'keylease' AND state = 'idle'"
+    for (pid,) in site.sql(f"SELECT pid FROM pg_stat_activity WHERE {ours}"):
+        os.kill(pid, signal.SIGSTOP)
+        site.callback(os.kill, pid, signal.SIGCONT)
+    eventually(lambda: proxy.engine.liveness.is_failing)
+    eventually(lambda: not proxy.engine.liveness.is_failing)
+    assert b" 200 " in proxy.ask("https://api.test/")
 
 
 def test_retention_does_not_remove_the_evidence(site, trail):

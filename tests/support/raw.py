@@ -92,7 +92,7 @@ class RawHttp2:
     """An HTTP/2 client that sends whatever it is told to, and grants no credit unless asked."""
 
     def __init__(self, connection):
-        self._connection = connection
+        self.connection = connection
         settings = h2.config.H2Configuration(
             validate_outbound_headers=False, normalize_outbound_headers=False
         )
@@ -109,9 +109,9 @@ class RawHttp2:
         """The status, the refusal's code if there is one, and the body. 'reset' if it is cut."""
         headers, body = {}, b""
         while True:
-            self._connection.sendall(self.h2.data_to_send())
+            self.connection.sendall(self.h2.data_to_send())
             try:
-                data = self._connection.recv(65536)
+                data = self.connection.recv(65536)
             except ConnectionResetError:
                 return "reset"
             for event in self.h2.receive_data(data):
