@@ -51,7 +51,7 @@ class Document:
         except yaml.MarkedYAMLError as error:
             # Not str(error): that quotes the line, which may hold a pasted secret.
             line = error.problem_mark.line + 1 if error.problem_mark else None
-            raise DocumentError(line, (), f"is not valid YAML: {_explain(error)}") from None
+            raise DocumentError(line, (), f"is not valid YAML: {_explain(error, text)}") from None
         except yaml.reader.ReaderError as error:
             line = text.count("\n", 0, error.position) + 1
             raise DocumentError(line, (), "holds a control character") from None
@@ -105,9 +105,11 @@ class Document:
         return merged | own
 
 
-def _explain(error: yaml.MarkedYAMLError) -> str:
+def _explain(error: yaml.MarkedYAMLError, text: str) -> str:
+    if space := re.search(r"(?m)^[^#\n'\"]*\xa0", text):
+        return f"line {text.count('\n', 0, space.end()) + 1} has a non-breaking space; use an ordinary one"
     if "alias" in f"{error.context} {error.problem}":
         return "an unknown alias; quote a value that starts with '*'"
     if "'\\t'" in str(error.problem):
         return "a tab; indent with spaces"
-    return re.sub(r"'[^']{12,}'", "'...'", str(error.problem))
+    return re.sub(r"'[^'<]{12,}'", "'...'", str(error.problem))

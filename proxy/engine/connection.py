@@ -187,7 +187,9 @@ class ClientConnection(server.LiveConnectionHandler):
         """Charges a run for the time that its bytes take. Pings and tiny chunks are not requests."""
         began = time.perf_counter()
         await super().server_event(event)
-        if isinstance(event, events.DataReceived) and event.connection is self.client:
+        # A connection's first bytes wait for its layers to be chosen, and are handled after those hooks.
+        is_setup = isinstance(event, events.HookCompleted) and not hasattr(event.command, "flow")
+        if is_setup or (isinstance(event, events.DataReceived) and event.connection is self.client):
             self._limiter.charge(self, time.perf_counter() - began)
 
     async def drain_writers(self) -> None:

@@ -41,6 +41,7 @@ FAULTS = {
         "version: 1\negress: {allow: [*.a.test]}",
         ":2: is not valid YAML: an unknown alias",
     ),
+    "non-breaking space": ("version:\xa01\negress: {}", ":2: is not valid YAML: line 1 has a non-breaking"),
     "control character": ("version: 1\n\x01", ":2: holds a control character"),
     "tag": ("version: 1\nstate_dir: !env X", ":2: state_dir: starts with '!'"),
     "store with no master key": ("version: 1\nstore: {env: URL}", ":2: store: needs a `master_key`"),
