@@ -92,16 +92,15 @@ class Pipeline:
 
         lease = None
         if scopes is not None:
-            # A body or a mint can take long enough for the run to end meanwhile.
-            await context.check_live(services, run)
+            await context.check_live(services, run)  # a body can take long enough for the run to end
             lease = await services.leases.get(run, name, provider, scopes)
-            await context.check_live(services, run)
             call.record.scopes = list(scopes)
+        call.scrubber = services.leases.scrubber(run.run_id, name)
 
         await audit.allow(services, call, "credential_attached" if lease else "foreign_credential_passed")
 
-        call.scrubber = services.leases.scrubber(run.run_id, name)
         if lease:
+            await context.check_live(services, run)  # and so can a mint, or the store
             inject.attach(call, provider, lease)
         await inject.send(services, flow, call, endpoint, is_tls)
 

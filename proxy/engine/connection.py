@@ -140,7 +140,8 @@ class ClientConnection(server.LiveConnectionHandler):
                 Endpoint(*upstream.address), tunnel=upstream.tls or self._is_unopened
             )
         except (Refusal, asyncio.CancelledError) as error:
-            upstream.error = (error.detail or error.message) if isinstance(error, Refusal) else "cancelled"
+            self._wires.dial_failure = error if isinstance(error, Refusal) else None
+            upstream.error = str(error) or "cancelled"
             del self.transports[upstream]
             await self.server_event(events.OpenConnectionCompleted(command, upstream.error))
             return

@@ -177,6 +177,8 @@ class HttpStream(stock.HttpStream):
             self._cut_with = NOT_TAKEN
             raise unreachable(self.call.endpoint, "it closed a kept connection")
         elif event.code is ev.ErrorCode.CONNECT_FAILED:
+            if (failure := self._wires.dial_failure) and failure.message == event.message:
+                raise failure
             # Nothing has been sent yet, so there is nothing to quote.
             raise unreachable(self.call.endpoint, event.message)
         else:

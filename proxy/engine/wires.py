@@ -61,6 +61,8 @@ class Wires:
         self.check_memory = check_memory
         # Why keylease cut the connection, if it did.
         self.cut_for: Refusal | None = None
+        # The last failure to dial. mitmproxy carries only its text back to the request.
+        self.dial_failure: Refusal | None = None
         self.is_draining = False
         self.transports: Mapping[Connection, ConnectionIO] = {}
         self.protocols: dict[Connection, Wire] = {}

@@ -97,6 +97,19 @@ def test_run_that_ends_while_its_body_arrives_gets_no_credential(site, backend, 
     assert backend.seen == []
 
 
+def test_run_that_ends_while_its_record_is_stored_gets_no_credential(site, backend, uncut, monkeypatch):
+    proxy = site.serve()
+    write = proxy.engine.audit.write
+
+    async def write_then_end(record):
+        await write(record)
+        await proxy.engine.end_run(record.run_id)
+
+    monkeypatch.setattr(proxy.engine.audit, "write", write_then_end)
+    assert code(proxy.client().get("/")) == "context_invalid"
+    assert backend.seen == []
+
+
 def test_each_request_outside_a_tunnel_brings_its_own_context(site, backend):
     proxy = site.serve()
     connection = proxy.connect()

@@ -123,7 +123,7 @@ def test_upstream_that_was_down_is_tried_again_on_the_same_connection(site, raw,
         client, dialer = proxy.client(), proxy.engine.services.dialer
         real = dialer.target
         monkeypatch.setattr(dialer, "target", lambda each: real(each)._replace(port=unused.getsockname()[1]))
-        assert "Connection refused" in client.get("/").json()["message"]
+        assert client.get("/").json()["message"] == "The call to api.test:443 failed: Connection refused."
     monkeypatch.undo()
     assert client.get("/").text == "ok"
 

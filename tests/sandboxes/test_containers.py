@@ -1,9 +1,11 @@
+import functools
 import json
 import os
 import shutil
 import signal
 import subprocess
 import tarfile
+import tempfile
 
 import pexpect
 import pytest
@@ -12,7 +14,7 @@ from tests.support import engines
 from tests.support.processes import running_with
 from tests.support.raw import eventually
 from tests.support.site import GRANT, ROOT, SEARCH, SECRET
-from tests.support.users import become_ordinary
+from tests.support.users import NOBODY, become_ordinary
 
 pytestmark = pytest.mark.slow
 
@@ -171,3 +173,35 @@ def test_ordinary_user_who_may_use_docker(site, backend, engine):
     site.env |= {"DOCKER_HOST": f"unix://{site.folder}/docker", "DOCKER_CONFIG": str(site.folder)}
     site.output("run", *GRANT, "--image", BARE)
     assert backend.only.headers["authorization"] == f"Bearer {SECRET}"
+
+
+def test_stdio_mcp_server_in_a_container(site, engine):
+    # `cat` says back the call that reached it.
+    tools = {"look": {"bind": [{"key": "merchant_id", "param": "merchant"}]}}
+    plugin = {"image": BUSYBOX, "command": ["cat"], "container": {"engine": engine.name}, "tools": tools}
+    site.config["plugins"] = {"boxed": plugin}
+    call = json.dumps({"id": 1, "method": "tools/call", "params": {"name": "look"}})
+    out = site.output("run", "--mcp", "--plugin", "boxed", "--constraint", "merchant_id=m_42", input=call)
+    assert json.loads(out)["params"]["arguments"] == {"merchant": "m_42"}
+
+
+@pytest.mark.parametrize("running_engine", ["podman"], indirect=True)
+def test_rootless_podman(site, backend, engine, archives):
+    shutil.copy(archives / "busybox.tar", site.folder)
+    (site.folder / "podman.conf").write_text('[engine]\nruntime = "runc"\nevents_logger = "none"\n')
+    (site.folder / "storage.conf").write_text(
+        '[storage]\ndriver = "vfs"\n[storage.options.vfs]\nignore_chown_errors = "true"\n'
+    )
+    runtime_dir = site.enter_context(tempfile.TemporaryDirectory(prefix="run-"))
+    os.chown(runtime_dir, NOBODY, NOBODY)
+    become_ordinary(site)
+    site.env |= {
+        "CONTAINERS_CONF": str(site.folder / "podman.conf"),
+        "CONTAINERS_STORAGE_CONF": str(site.folder / "storage.conf"),
+        "XDG_RUNTIME_DIR": runtime_dir,
+    }
+    podman = functools.partial(subprocess.run, env=site.env, cwd=site.work, check=True)
+    podman([*site.prefix, "podman", "import", site.folder / "busybox.tar", BUSYBOX])
+    site.callback(podman, [*site.prefix, "podman", "system", "migrate"])  # ends its pause process
+    out = site.output(*in_busybox(engine, "wget -qO- http://keylease.internal/context"))
+    assert json.loads(out)["principal"]["subject"] == "nobody"
