@@ -119,7 +119,7 @@ def part(disposition, extra="", boundary="b"):
         {"body": "merchant[=m_42"},
         {"body": "_merchant=m_42"},
         {"body": "merchant=m_42&merchant=m_42"},
-        {"body": gzip.compress(b"merchant=m_7"), "headers": [FORM, ("Content-Encoding", "gzip")]},
+        {"body": gzip.compress(b"merchant=m_7", mtime=0), "headers": [FORM, ("Content-Encoding", "gzip")]},
         {"body": "<merchant>m_7</merchant>", "headers": [("Content-Type", "application/xml")]},
         {"headers": [("Cookie", "a=1; merchant=m_7")]},
         {"headers": [("Merchant", "m_7")]},

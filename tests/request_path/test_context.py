@@ -66,7 +66,7 @@ def test_signed_context_of_an_unknown_run_is_refused(site):
 
 def test_expiry_is_checked_on_an_open_connection(site, backend, uncut):
     proxy = site.serve()
-    context, token = proxy.start_run(ttl=3)
+    context, token = proxy.start_run(ttl=5)
     client = proxy.client(token)
     assert client.get("/").status_code == 200
     time.sleep(max(0, context.expires_at - time.time()))

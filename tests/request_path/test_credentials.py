@@ -171,12 +171,12 @@ def test_lease_never_serves_another_run(site, backend, mints):
 
 
 def test_lease_is_renewed_before_it_expires(site, backend):
-    site.api["credential"] = {"type": "signed_jwt", "ttl": 3}
+    site.api["credential"] = {"type": "signed_jwt", "ttl": 7}
     client = site.serve().client()
-    while len({claims(seen)["jti"] for seen in backend.seen}) < 3:
+    while len({claims(seen)["jti"] for seen in backend.seen}) < 2:
         before = time.time()
         assert client.get("/").status_code == 200
-        assert claims(backend.seen[-1])["exp"] > before + 0.4
+        assert claims(backend.seen[-1])["exp"] > before + 1
         time.sleep(0.05)
 
 

@@ -105,12 +105,17 @@ def test_bodies_held_for_inspection_are_bounded_by_run(site, backend):
     site.api["routes"] = [SEARCH]
     site.config["limits"] = {"max_body_size": 100_000}
     proxy = site.serve()
-    for _ in range(9):
+    usages = proxy.engine.services.limiter.runs.values()
+
+    def held():
+        return sum(link.buffered() for usage in usages for link in list(usage.links))
+
+    for sent in range(9):
+        eventually(lambda sent=sent: held() == sent * 99_999)
         connection = proxy.tls()
         connection.sendall(
             b"POST /search HTTP/1.1\r\nHost: api.test\r\nContent-Length: 100000\r\n\r\n" + b" " * 99_999
         )
-        time.sleep(0.05)
     assert refusal_in(read_until(connection, b"}\n")) == "rate_limited"
     assert other_run_is_served(proxy)
 
@@ -159,7 +164,7 @@ def test_run_that_floods_with_pings_is_slowed_and_not_its_neighbour(site, backen
     proxy = site.serve()
     neighbour = proxy.client(proxy.start_run()[1])
     neighbour.get("/")
-    pings = PingFrame(opaque_data=bytes(8)).serialize() * 3000
+    pings = PingFrame(opaque_data=bytes(8)).serialize() * 12_000
     clients = [RawHttp2(proxy.tls(alpn="h2")) for _ in range(8)]
     for client in clients:
         client.connection.sendall(client.h2.data_to_send() + pings)

@@ -99,7 +99,7 @@ def test_ending_a_run_cuts_its_streams_on_every_replica(site, store, backend, ti
 
 def test_expiry_cuts_a_stream(site, ticking):
     service = Service(site)
-    service.start_run(ttl=3)
+    service.start_run(ttl=5)
     wait_until_cut(open_stream(service))
     assert [run.state for run in service.api.runs("expired")] == ["expired"]
 

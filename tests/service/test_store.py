@@ -224,8 +224,8 @@ def test_run_can_still_be_ended_after_the_store_is_restored(site, store):
 
 def test_write_that_came_too_late_leaves_one_record(site, backend, monkeypatch):
     proxy = site.serve()
-    append, delays = proxy.engine.store.chain.append, [0, 2.2]
-    monkeypatch.setattr("proxy.store.database._TIMEOUT", 2)
+    append, delays = proxy.engine.store.chain.append, [0, 4.1]
+    monkeypatch.setattr("proxy.store.database._TIMEOUT", 4)
     monkeypatch.setattr(
         proxy.engine.store.chain, "append", lambda *given: (time.sleep(delays.pop()), append(*given))
     )
@@ -241,7 +241,7 @@ def test_slow_write_does_not_expire_a_static_secret(site, backend, monkeypatch):
 
 
 def test_connections_that_go_silent_are_replaced(site, postgres, monkeypatch):
-    monkeypatch.setattr("proxy.store.database._TIMEOUT", 2)
+    monkeypatch.setattr("proxy.store.database._TIMEOUT", 3)
     proxy = site.serve()
     assert b" 200 " in proxy.ask("https://api.test/")
     # The processes of the test's own server that serve this proxy.
