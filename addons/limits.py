@@ -36,7 +36,6 @@ class Link(Protocol):
 class Usage:
     """What one run has open here, and how fast it has been going."""
 
-    expires_at: float
     links: set[Link] = field(default_factory=set)
     delayed: int = 0
     paid_at: float = 0
@@ -69,18 +68,21 @@ class Usage:
             raise _limited("is sending too many large bodies at once", 1)
 
     async def slowed(self, what: str, wait: float) -> Refusal:
+        await self.delay()
+        return _limited(what, wait)
+
+    async def delay(self) -> None:
         self.delayed += 1
         try:
             await asyncio.sleep(_DELAY)
         finally:
             self.delayed -= 1
-        return _limited(what, wait)
 
 
 class Limiter:
     def __init__(self) -> None:
         self.runs: dict[str, Usage] = {}
-        self.strangers = Usage(math.inf)
+        self.strangers = Usage()
         self._usage_by_link: dict[Link, Usage] = {}
 
     def usage_of(self, link: Link) -> Usage | None:
@@ -88,7 +90,7 @@ class Limiter:
 
     async def admit(self, link: Link, run: CallContext, limits: Limits) -> Usage:
         """Counts one request, and its connection if that is new."""
-        usage = self.runs.get(run.run_id) or self.runs.setdefault(run.run_id, Usage(run.expires_at))
+        usage = self.runs.get(run.run_id) or self.runs.setdefault(run.run_id, Usage())
         if link not in usage.links:
             self.leave(link)
             if len(usage.links) >= limits.max_connections:
@@ -106,7 +108,7 @@ class Limiter:
 
     async def slow_stranger(self) -> None:
         if self.strangers.wait_for(None, _STRANGERS_RATE):
-            await self.strangers.slowed("", 0)
+            await self.strangers.delay()
 
     def leave(self, link: Link) -> None:
         if usage := self._usage_by_link.pop(link, None):

@@ -11,7 +11,6 @@ from keylease.errors import Refusal, ambiguous
 from keylease.policy import bindings, channels, content
 from keylease.policy.mcp import McpGate
 from keylease.policy.pins import Pin
-from keylease.policy.request import plain_text
 
 Scopes = tuple[str, ...] | None
 
@@ -56,10 +55,10 @@ def _check_post(gate: McpGate, call: Call) -> None:
     for pin in message.pins:
         if pin.binding.channel == "header":
             bindings.pin_header(request, pin)
-    named = ((name.lower(), plain_text(value)) for name, value in request.headers)
-    mirrored = [(name.removeprefix("mcp-param-"), v) for name, v in named if name.startswith("mcp-param-")]
+    headers = channels.header_fields(request)
+    mirrored = [(name.removeprefix("mcp-param-"), v) for name, v in headers if name.startswith("mcp-param-")]
     channels.check_channel("Mcp-Param headers", mirrored, message.pins)
-    channels.check_channel("header", channels.header_fields(request), message.pins)
+    channels.check_channel("header", headers, message.pins)
 
 
 class ReplyFilter:

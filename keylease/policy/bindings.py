@@ -32,9 +32,10 @@ def enforce(match: Match, request: Request, pins: Sequence[Pin], limits: Limits)
         _pin_path(match, request, pin)
     for pin in _in("header", pins):
         pin_header(request, pin)
-    channels.check_channel("header", channels.header_fields(request), pins)
-    channels.check_channel("cookie", channels.cookie_fields(request), pins)
-    channels.check_channel("path's parameters", channels.matrix_fields(request), pins)
+    if pins:
+        channels.check_channel("header", channels.header_fields(request), pins)
+        channels.check_channel("cookie", channels.cookie_fields(request), pins)
+        channels.check_channel("path's parameters", channels.matrix_fields(request), pins)
 
     query = _enforce_pairs(route, request.method, "query", request.query, pins, limits)
     if query != request.query:
@@ -116,7 +117,7 @@ def _enforce_body(route: Route, request: Request, pins: Sequence[Pin], limits: L
         text = _enforce_pairs(route, request.method, "form", _form_source(body, declared), pins, limits)
         if declared.codec != "utf-8" and not all(pin.value.isascii() for pin in pins):
             raise ambiguous("The pinned value is not ASCII, and the form is not UTF-8.", "Send UTF-8.")
-        # A server that tries JSON first, with a streaming decoder, would stop content at `[]` or `null`.
+        # A server that tries JSON first, with a streaming decoder, would be satisfied by `[]` or `null`.
         text = re.sub(r"\A(?:\s|\[|n(?=ull))", _escaped, text)
         if len(text) > limits.max_form_size:
             raise content.too_large(limits.max_form_size, "max_form_size")

@@ -53,14 +53,11 @@ def context() -> None:
 @options.ttl_option(3600)
 def issue(config_path: Path, as_json: bool, ttl: int, tenant: str | None, **grant: Any) -> None:
     """Start a run and print its signed context. With --json, also its id and placeholders."""
-    from keylease.context import sign_context
     from keylease.grants import Grant, new_context, placeholder_env
-    from proxy.store import runs
 
     config = options.load(config_path)
     run = new_context(config, Grant(**grant), options.local_user(), ttl, tenant)
-    key, _ = options.in_store(config, lambda store, db: (store.keys.context_key, runs.start(db, run)))
-    token, env = sign_context(run, key), placeholder_env(config, run)
+    token, env = options.with_store(config, lambda store: store.start_run(run)), placeholder_env(config, run)
     if as_json:
         options.print_json({"run_id": run.run_id, "context": token, "expires_at": run.expires_at, "env": env})
     else:

@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     import httpx
 
 _BACKLOG = 1024
-# Connections from one address that have not yet shown a run, as a multiple of limits.max_connections.
+# A connection with no run is cut once this many times max_connections newer ones share its address.
 _NEWCOMERS = 4
 
 

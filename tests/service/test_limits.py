@@ -49,7 +49,7 @@ def test_rate_is_by_provider(site, backend):
 
 @given(st.integers(1, 9), st.lists(st.sampled_from([0, 0, 0.01, 0.3, 2]), max_size=40))
 def test_no_stretch_of_time_holds_more_than_a_burst_and_its_share(requests, gaps):
-    usage, passed, now = Usage(0), [], 0
+    usage, passed, now = Usage(), [], 0
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("addons.limits.time", type("Clock", (), {"monotonic": staticmethod(lambda: now)}))
         for index, gap in enumerate(gaps):
