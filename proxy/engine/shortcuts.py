@@ -8,8 +8,13 @@ from mitmproxy.proxy.context import Context
 
 def get_header(headers: http.Headers, name: str | bytes, default: Any = None) -> Any:
     """The original goes through six calls, and an exception if there is none. A request makes thirty."""
-    wanted = (name if isinstance(name, bytes) else name.encode(errors="surrogateescape")).lower()
-    found = [value for key, value in headers.fields if key.lower() == wanted]
+    fields, index = vars(headers).get("_index", (None, {}))
+    if fields is not headers.fields:  # a tuple, which each change replaces
+        index = {}
+        for key, value in headers.fields:
+            index.setdefault(key.lower(), []).append(value)
+        vars(headers)["_index"] = headers.fields, index
+    found = index.get((name if isinstance(name, bytes) else name.encode(errors="surrogateescape")).lower())
     return b", ".join(found).decode(errors="surrogateescape") if found else default
 
 
