@@ -46,6 +46,8 @@ class Pipeline:
             await hook
         except Exception as error:
             await refuse.refuse(self.services, call, error)
+            # Its frames hold the body, decoded and parsed, in a cycle.
+            error.__traceback__ = error.__context__ = error.__cause__ = None
 
     async def request(self, flow: http.HTTPFlow, call: Call, read_body: ReadBody) -> None:
         """Starts at `requestheaders`, so all is decided before one byte of the request has left."""

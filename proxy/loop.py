@@ -3,9 +3,12 @@
 import asyncio
 import gc
 import resource
+import time
 from collections.abc import Coroutine
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
+
+_SWEEP_BYTES, _SWEEP_SHARE = 16 * 2**20, 0.05
 
 
 def run_loop[T](main: Coroutine[Any, Any, T]) -> T:
@@ -31,3 +34,16 @@ def settle_memory() -> None:
     gc.freeze()
     gc.set_threshold(20_000, 10, 10)
     gc.enable()
+
+
+class Sweeper:
+    """Collects by bytes read. Python goes by objects, and a closed connection's few may hold megabytes."""
+
+    def __init__(self) -> None:
+        self._bytes, self._not_before = 0, 0.0
+
+    def count(self, size: int) -> None:
+        self._bytes += size
+        if self._bytes > _SWEEP_BYTES and (began := time.monotonic()) > self._not_before:
+            gc.collect()
+            self._bytes, self._not_before = 0, began + (time.monotonic() - began) / _SWEEP_SHARE

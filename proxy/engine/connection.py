@@ -23,6 +23,7 @@ from proxy.engine.dispatch import Dispatcher
 from proxy.engine.hooks import Exchange
 from proxy.engine.tls import Tls
 from proxy.engine.wires import HIGH_WATER, PacedReader, Wires
+from proxy.loop import Sweeper
 
 log = structlog.get_logger()
 
@@ -30,6 +31,7 @@ _MODE = mode_specs.ProxyMode.parse("regular")
 _QUIET_SECONDS = 0.5
 # A peer that sends requests or pings and never reads the answers is paused at this much.
 _MAX_UNREAD = 16 * 2**20
+_SWEEPER = Sweeper()
 
 
 class Host(pipeline.Host, Protocol):
@@ -187,6 +189,8 @@ class ClientConnection(Dispatcher):
         is_setup = isinstance(event, events.HookCompleted) and not hasattr(event.command, "flow")
         if is_setup or (isinstance(event, events.DataReceived) and event.connection is self.client):
             self._limiter.charge(self, seconds)
+        if isinstance(event, events.DataReceived):
+            _SWEEPER.count(len(event.data))
         if self._wires.tunnel:  # from here on, the layers that read the CONNECT would only pass bytes along
             self.layer, self._wires.tunnel = self._wires.tunnel, None
 

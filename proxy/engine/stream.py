@@ -40,7 +40,7 @@ class HttpStream(stock.HttpStream):
         self._wires = Wires.of(context)
         self._wires.streams[stream_id] = self
         self._has_body = self.is_upstream = self._head_sent = self._end_sent = self._is_over = False
-        self._cut_with = ""
+        self._cut_with, self._depth = "", 0
         self._streamed: bytearray | None = bytearray()
 
     def backlog(self, source: Connection) -> int:
@@ -68,6 +68,7 @@ class HttpStream(stock.HttpStream):
     def _handle_event(self, event: events.Event) -> CommandGenerator[None]:
         if self._is_over:
             return
+        self._depth += 1  # what it sends can come straight back as an error
         try:
             if self._end_sent and self.flow.response and self.flow.response.status_code == 101:
                 yield from self._relay_websocket(event)
@@ -83,6 +84,16 @@ class HttpStream(stock.HttpStream):
             return
         except Exception as error:
             yield from self._fail(as_refusal(error))
+        finally:
+            self._depth -= 1
+            if self._is_over and not self._depth:
+                self._let_go()
+
+    def _let_go(self) -> None:
+        """Breaks the cycles, so that bodies are freed now. The collector counts objects, not bytes."""
+        del self.client_state, self.server_state
+        self.context.layers.clear()
+        self.flow.request.data.content = None  # the connection keeps its last request
 
     def check_invalid(self, request: bool) -> CommandGenerator[bool]:
         """Runs before the first hook in each direction. The pipeline does the checking of a request."""

@@ -1,4 +1,4 @@
-"""A large transfer with a slow reader adds little memory to keylease. `pytest -s` prints how much."""
+"""Large transfers, slow readers and many bodies add little memory. `pytest -s` prints how much."""
 
 import asyncio
 import os
@@ -10,7 +10,7 @@ from starlette.responses import PlainTextResponse, StreamingResponse
 
 from tests.support.processes import peak_memory
 from tests.support.raw import OK
-from tests.support.site import GRANT
+from tests.support.site import GRANT, SEARCH
 
 pytestmark = [pytest.mark.slow, pytest.mark.timeout(600)]
 
@@ -117,3 +117,37 @@ def test_long_websocket_with_one_huge_message(site, backend):
         "    socket.send(bytes(100 * 2**20)); print(total, socket.recv())"
     )
     assert measure(site, f"{sys.executable} client.py") == f"{512 * 2**20} {100 * 2**20}"
+
+
+SENDER = """
+import gzip, http.client
+def send(ending, count, *, zipped):
+    body = ('{"note": "%s", %s' % ("x" * 2**20, ending)).encode()
+    body, more = (gzip.compress(body), {"Content-Encoding": "gzip"}) if zipped else (body, {})
+    connection = http.client.HTTPSConnection("api.test")
+    for _ in range(count):
+        connection.request("POST", "/search", body, {"Content-Type": "application/json", **more})
+        (response := connection.getresponse()).read()
+    return response.status
+ALLOWED, REFUSED, BROKEN = '"filters": {}}', '"filters": {"merchant_id": "m_7"}}', "["
+"""
+
+
+@pytest.mark.parametrize(
+    ("calls", "statuses"),
+    [
+        # Compressed, so that few bytes are read for the memory they take.
+        ("*(send(each, 60, zipped=True) for each in (ALLOWED, REFUSED, BROKEN))", "200 403 400"),
+        ("*{send(ALLOWED, 1, zipped=False) for _ in range(120)}", "200"),
+    ],
+    ids=["one connection", "a connection each"],
+)
+def test_inspected_bodies_do_not_pile_up(site, backend, calls, statuses):
+    @backend.on("/search")
+    async def search(request):
+        await request.body()
+        return PlainTextResponse("")
+
+    site.api["routes"] = [SEARCH, {"match": "GET /"}]
+    (site.work / "client.py").write_text(f"{SENDER}\nprint({calls})")
+    assert measure(site, f"{sys.executable} client.py") == statuses
