@@ -12,6 +12,7 @@ from benchmarks.measures import (
     BODY,
     CURL,
     SEARCH,
+    cpu_ticks,
     medians,
     megabytes_a_second,
     requests_a_second,
@@ -51,7 +52,11 @@ def launch(rig: Rig, rounds: int, seconds: int) -> None:
     launchers = {"keylease": service.launcher(attached=False), "attached": service.launcher(attached=True)}
     launchers["sandbox-runtime"] = peers.sandbox_runtime(rig)
     for title, command, targets in (("true, ms", ("true",), (0.8, None)), ("one curl, ms", CURL, (1.2, 0.6))):
-        runs = {name: partial(seconds_to_run, rig, [*start, *command]) for name, start in launchers.items()}
+        # Now and then, sandbox-runtime starts a command before its own proxy listens.
+        runs = {
+            name: partial(seconds_to_run, rig, [*start, *command], 3 if name == "sandbox-runtime" else 1)
+            for name, start in launchers.items()
+        }
         found = _shown(title, {name: 1000 * value for name, value in medians(3 * rounds, runs).items()})
         for name, target in zip(("keylease", "attached"), targets, strict=True):
             _ratio(found, name, "sandbox-runtime", at_most=target)
@@ -151,7 +156,10 @@ def main(parts: tuple[str, ...], rounds: int, seconds: int) -> None:
     for name in parts or PARTS:
         with Rig() as rig:
             rig.start_nginx()
+            before = cpu_ticks()
             PARTS[name](rig, rounds, seconds)
+            ticks, stolen = (now - then for now, then in zip(cpu_ticks(), before, strict=True))
+            print(f"\n{name}: the hypervisor took {stolen / ticks:.0%} of the CPU time", flush=True)
 
 
 if __name__ == "__main__":

@@ -4,6 +4,7 @@ import re
 import statistics
 import time
 from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
 
 from benchmarks.rig import DOWNLOAD_SIZE, HOST, Rig
 
@@ -31,11 +32,23 @@ def megabytes_a_second(rig: Rig, proxy: str) -> float:
     return int(size) / float(seconds) / 1e6
 
 
-def seconds_to_run(rig: Rig, command: Sequence[object]) -> float:
+def seconds_to_run(rig: Rig, command: Sequence[object], attempts: int) -> float:
     (folder := rig.folder / "empty").mkdir(exist_ok=True)
     began = time.perf_counter()
-    rig.output(*command, cwd=folder)
+    try:
+        rig.output(*command, cwd=folder)
+    except SystemExit as failure:
+        if attempts == 1:
+            raise
+        print(f"not counted: {failure}".strip())
+        return seconds_to_run(rig, command, attempts - 1)
     return time.perf_counter() - began
+
+
+def cpu_ticks() -> tuple[int, int]:
+    """All of the machine's so far, and those that a hypervisor gave to others."""
+    ticks = [int(each) for each in Path("/proc/stat").read_text().split()[1:9]]
+    return sum(ticks), ticks[7]
 
 
 def medians(rounds: int, contenders: Mapping[str, Callable[[], float]]) -> dict[str, float]:
