@@ -84,6 +84,14 @@ async def recovery(crowd, after):
     return time.monotonic() - began
 
 
+async def effect(crowd, name, before):
+    """A fault is held until it shows: PostgreSQL outlasts a full disk while it has pages to spare."""
+    deadline = time.monotonic() + RECOVERY_SECONDS
+    while name in SYMPTOMS and not SYMPTOMS[name] & (crowd.outcomes - before).keys():
+        assert time.monotonic() < deadline, f"{name!r} had no effect"
+        await asyncio.sleep(0.1)
+
+
 async def suffer(world, names):
     crowd = world.crowd
     async with asyncio.TaskGroup() as group:
@@ -93,8 +101,8 @@ async def suffer(world, names):
             before = crowd.outcomes.copy()
             async with FAULTS[name](world):
                 await asyncio.sleep(FAULT_SECONDS)
+                await effect(crowd, name, before)
             seconds = await recovery(crowd, name)
-            assert SYMPTOMS.get(name, {"200"}) & (crowd.outcomes - before).keys(), f"{name!r} had no effect"
             print(f"{name:34} all served again in {seconds:4.1f} s  {dict(crowd.outcomes - before)}")
         for task in acting:
             task.cancel()
