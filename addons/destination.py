@@ -12,6 +12,7 @@ from keylease.context import CallContext
 from keylease.errors import Refusal, ambiguous
 from keylease.policy.destinations import Claim, agreed_endpoint, check_grant, needs_tls, provider_at
 from keylease.policy.hosts import Endpoint
+from keylease.policy.routes import ECHO_METHODS
 
 
 def locate(origin: Origin, client: Client, call: Call) -> tuple[Endpoint, bool]:
@@ -52,7 +53,7 @@ def permit(config: Config, run: CallContext, call: Call, endpoint: Endpoint, is_
     check_grant(config, run, name)
     if not is_tls or endpoint.port == 80:
         raise Refusal("host_not_allowed", f"{endpoint.host} may only be called over TLS.", "Use https.")
-    if call.request.method in ("TRACE", "TRACK"):
+    if call.request.method in ECHO_METHODS:
         raise Refusal("route_not_allowed", "This method would echo the credential.", "Use another.")
     return name
 

@@ -72,9 +72,9 @@ def header_fields(request: Request) -> Fields:
 
 
 def cookie_fields(request: Request) -> Fields:
-    if not request.values("Cookie"):
+    if not (lines := request.values("Cookie")):
         return ()
-    cookies = ";".join(request.values("Cookie")).replace(",", ";").split(";")
+    cookies = ";".join(lines).replace(",", ";").split(";")
     return pair_fields([pair for cookie in cookies for pair in pairs.split(cookie.strip())])
 
 

@@ -29,6 +29,8 @@ _OVERRIDES = frozenset(
         "Forwarded",
     )
 )
+# A server answers these with the request itself, so no route can allow them.
+ECHO_METHODS = ("TRACE", "TRACK")
 NO_WEBSOCKETS = "does not allow WebSockets."
 _FRAMING = {fold(name): name for name in ("content-type", "content-length", "content-encoding")}
 

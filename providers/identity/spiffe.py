@@ -1,5 +1,6 @@
 """`type: spiffe`: JWT-SVIDs of one trust domain."""
 
+from pathlib import Path
 from typing import Annotated, Self
 
 from pydantic import model_validator
@@ -29,14 +30,16 @@ class Spiffe(IdentityProvider):
     def is_issuer_of(self, token: Secret) -> bool:
         return str(jwts.stated(token, "sub")).startswith(f"spiffe://{self.trust_domain}/")
 
+    @property
+    def _bundle(self) -> str | Path:
+        return self.bundle_file or str(self.bundle_url)
+
     async def probe(self, network: Network) -> str:
-        return await key_sets.probe(
-            _ALGORITHMS, self.bundle_file or str(self.bundle_url), network, "jwt-svid"
-        )
+        return await key_sets.probe(_ALGORITHMS, self._bundle, network, "jwt-svid")
 
     async def verify(self, token: Secret, network: Network) -> Identity:
-        algorithm, place = jwts.algorithm_of(token, _ALGORITHMS), self.bundle_file or str(self.bundle_url)
-        key = await key_sets.key_for(token, algorithm, place, network, use="jwt-svid")
+        algorithm = jwts.algorithm_of(token, _ALGORITHMS)
+        key = await key_sets.key_for(token, algorithm, self._bundle, network, use="jwt-svid")
         claims = jwts.verified(token, key, algorithm, None, self.audience)
         if not self.is_issuer_of(token):
             raise IdentityError(

@@ -8,7 +8,7 @@ from keylease.api.records import AuditRecord
 from keylease.audit import DraftRecord
 from keylease.policy.hosts import INTERNAL_HOST, HostPattern
 from keylease.policy.request import Request
-from keylease.policy.routes import NO_WEBSOCKETS
+from keylease.policy.routes import ECHO_METHODS, NO_WEBSOCKETS
 from keylease.text import printable
 from proxy.advice.routes import guess_route
 from proxy.advice.starter import inline
@@ -85,7 +85,7 @@ def _route_remedy(record: Refused, constraints: Mapping[str, str]) -> str:
     if (record.detail or "").endswith(NO_WEBSOCKETS):
         return "give the route `websocket: true`"
     guess = guess_route(Request(record.method or "", record.path or ""), constraints)
-    if guess is None or record.method in ("TRACE", "TRACK"):
+    if guess is None or record.method in ECHO_METHODS:
         return "no route can allow it"
     advice = f"add to providers.{record.provider}.routes: {inline(guess.written())}"
     return advice + ". It PINS NOTHING: `run --learn` looks for bindings" * bool(

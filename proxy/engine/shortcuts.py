@@ -1,4 +1,4 @@
-"""Quicker ways for mitmproxy to get the same results. A test compares each with the original."""
+"""Quicker ways for mitmproxy to get the same results. Tests check the header lookup and the fork."""
 
 from typing import Any
 
