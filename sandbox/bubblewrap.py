@@ -22,6 +22,8 @@ from sandbox.spec import Spec
 # If keylease has died by then, the read fails and nothing runs.
 _GATE = 'echo >&3 && read -r _ <&3 && exec "$@" 3<&-'
 _CAP_SETGID_AND_SETUID = 1 << 6 | 1 << 7
+_MAX_ARGUMENTS = 9000  # bubblewrap's own limit, which counts the command's too
+_BIND = {"read": "--ro-bind", "entry": "--ro-bind-try", "write": "--bind"}
 
 
 class Bubblewrap:
@@ -36,7 +38,7 @@ class Bubblewrap:
         workdir = [] if spec.workdir == Path("/") else [spec.workdir]
         plan = mounts.plan([*system.paths(), *program.paths], [*workdir, *spec.read], spec.write, spec.hidden)
         self.covered = [mount.path for mount in plan if mount.kind == "cover"]
-        identities = {m.path: _identity(m.path) for m in plan if m.kind in ("read", "write")}
+        identities = {mount: _identity(mount.path) for mount in plan if mount.kind != "link"}
 
         gate, their_gate = socket.socketpair()
         helper = Helper(sorted(spec.ports), gate, their_gate)
@@ -46,6 +48,11 @@ class Bubblewrap:
             options += ["--userns-block-fd", "3"]  # bubblewrap leaves this one open, and the gate closes it
         options_file = self._pass_data(b"".join(os.fsencode(option) + b"\0" for option in options))
         argv = [bwrap, "--args", options_file, "/bin/sh", "-c", _GATE, "sh", *_command(spec, program, plan)]
+        if (excess := len(argv) + len(options) - _MAX_ARGUMENTS) > 0:
+            raise SandboxError(
+                f"the command has {len(spec.command)} arguments, {excess} more than bubblewrap can take "
+                "with these folders shared; pass a long list in a file or on standard input"
+            )
         passed = {**spec.stdio, 3: their_gate.fileno(), **{each: each for each in self._descriptors}}
         # Held signals stay blocked in bubblewrap, which would otherwise die of the command's Ctrl-C.
         self._child = signals.Child(argv, {}, passed, keep_held=True)
@@ -59,9 +66,11 @@ class Bubblewrap:
                     _map_everyone(pid)
                     gate.send(b"\n")
                 if not gate.recv(1):
+                    _check_unchanged(identities, inside="")
                     raise SandboxError(remedies.after_bubblewrap_failed(bwrap))
                 self._init = pid, os.pidfd_open(pid)
-                _check_mounts(pid, identities)
+                bound = {mount: identity for mount, identity in identities.items() if mount.kind in _BIND}
+                _check_unchanged(bound, inside=f"/proc/{pid}/root")
                 self.sockets = helper.open_listeners(pid)
                 gate.send(b"\n")
             except BaseException:
@@ -94,17 +103,17 @@ class Bubblewrap:
         for folder in ("/tmp", "/var/tmp", system.HOME):
             yield from ("--tmpfs", folder)
         generated = environment.files(spec) | system.accounts()
-        for kind, path in plan:
+        for kind, path, target in plan:
             if str(path) in generated:
                 continue
             if kind == "link":
-                yield from ("--symlink", os.readlink(path), str(path))
+                yield from ("--symlink", target, str(path))
             elif kind == "folder":
                 yield from ("--tmpfs", str(path))
             elif kind == "cover":  # not an empty file, which `git commit -a` would take for an erased one
                 yield from ("--ro-bind", "/dev/null", str(path))
             else:
-                yield from ("--bind" if kind == "write" else "--ro-bind", str(path), str(path))
+                yield from (_BIND[kind], str(path), str(path))
         for name, content in generated.items():
             yield from ("--ro-bind-data", self._pass_data(content), name)
         for folder in ("/", "/proc", *(str(mount.path) for mount in plan if mount.kind == "folder")):
@@ -154,10 +163,11 @@ def _identity(path: Path) -> tuple[int, int] | None:
     return found.st_dev, found.st_ino
 
 
-def _check_mounts(pid: int, identities: dict[Path, tuple[int, int] | None]) -> None:
+def _check_unchanged(identities: dict[Mount, tuple[int, int] | None], *, inside: str) -> None:
     """Another sandbox with write access could have swapped a path for a link since it was planned."""
-    for path, planned in identities.items():
-        if path.parts[1] != "etc" and _identity(Path(f"/proc/{pid}/root{path}")) != planned:
+    for (kind, path, _), planned in identities.items():
+        allowed = (planned, None) if kind == "entry" else (planned,)
+        if path.parts[1] != "etc" and _identity(Path(f"{inside}{path}")) not in allowed:
             raise SandboxError(f"{path} changed while the sandbox was being built; try again")
 
 

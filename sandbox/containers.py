@@ -153,12 +153,14 @@ class ContainerSandbox:
     def _mounts(self, spec: Spec, plan: list[mounts.Mount]) -> Iterator[str]:
         """An engine can only bind, so made-up folders and files are built on the host first."""
         built: dict[Path, Path] = {}
-        for index, (kind, path) in enumerate(plan):
+        for index, (kind, path, target) in enumerate(plan):
             source = {"folder": self._folder / str(index), "cover": Path("/dev/null")}.get(kind, path)
             place = built[path.parent] / path.name if path.parent in built else None
             if kind == "link":
                 if place:
-                    place.symlink_to(path.readlink())
+                    place.symlink_to(target)
+                continue
+            if kind == "entry" and not os.path.lexists(path):
                 continue
             if place:
                 _make(place, None if path.is_dir() else b"")

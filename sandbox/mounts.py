@@ -1,6 +1,7 @@
 """Which host paths a sandbox sees, as an ordered list of mounts."""
 
 import os
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Literal, NamedTuple
@@ -9,15 +10,21 @@ from keylease.errors import SandboxError
 from sandbox import hiding
 
 # Rebuilding a folder costs a mount for each entry. Past these sizes a file is covered up instead.
-_MAX_ENTRIES, _MAX_MOUNTS = 256, 1024
+_MAX_ENTRIES, _MAX_REBUILT = 256, 1024
+# bubblewrap takes 9,000 arguments, up to four for a mount, and needs some ten seconds for this many.
+_MAX_MOUNTS = 2000
 _KERNEL = (Path("/proc"), Path("/sys"), Path("/dev"))
 
 
 class Mount(NamedTuple):
-    """Appears in the sandbox at its host path. `folder` is empty; `cover` is /dev/null over a file."""
+    """Appears in the sandbox at its host path. `folder` is empty; `cover` is /dev/null over a file.
 
-    kind: Literal["read", "write", "link", "folder", "cover"]
+    `entry` is a read-only part of a rebuilt folder. Nobody asked for it by name, so it may go missing.
+    """
+
+    kind: Literal["read", "entry", "write", "link", "folder", "cover"]
     path: Path
+    target: str = ""  # of a link
 
 
 def plan(
@@ -37,7 +44,7 @@ def plan(
     mounts = {root: Mount("write" if writable else "read", root) for root, writable in roots.items()}
     for link in (link for path in (*system, *read, *write) for link in _links_to(path)):
         if _root_of(link, roots) is None:
-            mounts[link] = Mount("link", link)
+            mounts[link] = Mount("link", link, os.readlink(link))
     stores = [
         s for s in map(_real, hiding.credential_stores()) if not any(r.is_relative_to(s) for r in shared)
     ]
@@ -51,7 +58,7 @@ def plan(
             raise SandboxError(f"the command could point the link {link} elsewhere; keep it out of --write")
         if root in shared and private.isdisjoint(link.parents):
             # Kubernetes rotates a secret by pointing a link at a new folder beside it.
-            _rebuild(mounts, link.parent, private, _MAX_MOUNTS)
+            _rebuild(mounts, link.parent, private, _MAX_REBUILT)
         _fix_in_place(mounts, roots, link, private)
     for path in found:
         root = _root_of(path, roots)
@@ -60,13 +67,33 @@ def plan(
         # A mount over a file falls away when the host replaces that file, as editors and secret rotation do.
         # So where nothing has to be written, the folder is made anew from its other entries.
         folder = next(parent for parent in path.parents if os.path.isdir(parent))
-        limit = _MAX_MOUNTS if path in named else _MAX_ENTRIES
+        spare = _MAX_MOUNTS - len(mounts) - len(found)  # each of the others may need a cover
+        limit = _MAX_REBUILT if path in named else min(_MAX_ENTRIES, max(spare, 0))
         is_rebuilt = path != root and not roots[root] and _rebuild(mounts, folder, private, limit)
         if not is_rebuilt and os.path.exists(path):
             mounts[path] = Mount("folder" if path.is_dir() else "cover", path)
         if path in named or path in stores:  # the others are found again wherever they are moved to
             _fix_in_place(mounts, roots, path, private)
+    if len(mounts) > _MAX_MOUNTS:
+        raise SandboxError(
+            f"the sandbox would need {len(mounts)} mounts, and the limit is {_MAX_MOUNTS}. Most are in "
+            f"{_holder_of_most(list(mounts))}. Each shared path takes one, and so does each .env file, "
+            "socket or state folder that has to be hidden. Start from a smaller folder, or share less"
+        )
     return sorted(mounts.values(), key=lambda mount: len(mount.path.parts))
+
+
+def _holder_of_most(paths: list[Path]) -> Path:
+    held = Counter(parent for path in paths for parent in path.parents)
+    return max((each for each in held if held[each] > len(paths) / 2), key=lambda each: len(each.parts))
+
+
+def _as_found(path: Path) -> Mount:
+    """A link is read once, here: it may be gone by the time the sandbox is built."""
+    try:
+        return Mount("link", path, os.readlink(path))
+    except OSError:
+        return Mount("entry", path)
 
 
 def _rebuild(mounts: dict[Path, Mount], folder: Path, private: set[Path], limit: int) -> bool:
@@ -76,11 +103,11 @@ def _rebuild(mounts: dict[Path, Mount], folder: Path, private: set[Path], limit:
         entries = set(folder.iterdir()) - private
     except OSError:
         return False
-    if len(entries) > limit or len(mounts) > _MAX_MOUNTS:
+    if len(entries) > limit or len(mounts) > _MAX_REBUILT:
         return False
     mounts[folder] = Mount("folder", folder)
     for entry in entries:
-        mounts.setdefault(entry, Mount("link" if entry.is_symlink() else "read", entry))
+        mounts.setdefault(entry, _as_found(entry))
     return True
 
 

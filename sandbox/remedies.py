@@ -32,7 +32,7 @@ def after_bubblewrap_failed(bwrap: str, settings: Path = Path("/proc/sys")) -> s
         remedy = _APPARMOR.format(bwrap=bwrap)
     else:
         remedy = (
-            "Its own message is above. It needs user namespaces, which a container usually forbids: "
-            "there, use `keylease serve` as a sidecar."
+            "Its own message is above. If that is about namespaces or permission, note that a container "
+            "usually forbids what it needs: there, use `keylease serve` as a sidecar."
         )
     return f"bubblewrap could not make the sandbox, so nothing was run. {remedy}"

@@ -1,11 +1,15 @@
 import os
+import re
 import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
+from sandbox import mounts
 from tests.support.site import SECRET
+from tests.support.users import emptying
 
 
 def grep(site, *flags, **options):
@@ -107,7 +111,68 @@ def test_starting_in_the_root_folder_shares_nothing(site):
 
 
 def test_starting_in_tmp_leaves_a_writable_temporary_folder(site):
-    site.sh("mktemp", cwd="/tmp")
+    # A /tmp of its own: the machine's holds whatever other programs have left there.
+    steps = [*emptying(site, [Path("/tmp")]), "cd /tmp", 'exec "$@"']
+    as_root = ["--map-root-user"] * (os.getuid() != 0)
+    site.prefix = ["unshare", *as_root, "--mount", "sh", "-ec", "\n".join(steps), "sh"]
+    assert site.sh("pwd; mktemp").startswith("/tmp\n/var/tmp/tmp.")
+
+
+def env_files(folder, count):
+    for index in range(count):
+        (folder / str(index)).mkdir(parents=True)
+        for name in (".env", "a", "b"):
+            (folder / str(index) / name).touch()
+
+
+def test_too_much_to_hide_is_refused_and_says_where(site):
+    env_files(site.work / "vendor/fixtures", 3000)
+    result = site.keylease("run", "echo", "ran")
+    assert (result.returncode, result.stdout) == (125, "")
+    assert f"the limit is 2000. Most are in {site.work}/vendor/fixtures. " in result.stderr
+
+
+def test_rebuilding_folders_leaves_room_to_hide_everything(tmp_path):
+    env_files(tmp_path, 1800)
+    plan = mounts.plan([], [tmp_path], [], [])
+    hidden = [
+        path if kind == "cover" else path / ".env" for kind, path, _ in plan if kind in ("cover", "folder")
+    ]
+    assert sorted(hidden) == sorted(tmp_path.glob("*/.env"))
+
+
+def test_too_many_arguments_are_refused_by_how_many(site):
+    count = ["run", "sh", "-c", "echo $#", "sh"]
+    excess = int(re.search(r"9004 arguments, (\d+) more", site.complaint(*count, *range(9000)))[1])
+    assert site.output(*count, *range(9000 - excess)) == f"{9000 - excess}\n"
+
+
+def just_before_bubblewrap(site, script):
+    shim = site.folder / "shim/bwrap"
+    shim.parent.mkdir()
+    shim.write_text(f'#!/bin/sh\ncd {site.work}; {script}; exec {shutil.which("bwrap")} "$@"')
+    shim.chmod(0o755)
+    site.env["PATH"] = f"{shim.parent}:{site.env['PATH']}"
+
+
+def test_file_that_is_deleted_during_the_launch_is_left_out(site):
+    for name in (".env", "kept", "build.tmp"):
+        (site.work / name).touch()
+    just_before_bubblewrap(site, "rm build.tmp")
+    assert site.sh("ls -A") == "kept\n"
+
+
+@pytest.mark.parametrize(
+    ("change", "flags"),
+    [("rm data; ln -s ../token data", ()), ("rm data", ("--write", ".", "--read", "data"))],
+)
+def test_path_that_changes_during_the_launch_is_named_and_nothing_runs(site, change, flags):
+    for name in (".env", "data"):
+        (site.work / name).touch()
+    just_before_bubblewrap(site, change)
+    result = site.keylease("run", *flags, "cat", "data")
+    assert (result.returncode, result.stdout) == (125, "")
+    assert f"{site.work}/data changed while the sandbox was being built" in result.stderr
 
 
 def test_root_can_run_in_another_users_closed_home(site):

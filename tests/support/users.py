@@ -17,15 +17,23 @@ def become_ordinary(site):
     site.save()
     for path in (site.folder, *site.folder.rglob("*")):
         os.chown(path, NOBODY, NOBODY, follow_symlinks=False)
-    needed = [Path(sys.base_prefix), Path(sys.prefix), ROOT, site.folder]
-    closed = {parent for path in needed for parent in path.parents if not parent.stat().st_mode & 1}
-    closed = [folder for folder in closed if closed.isdisjoint(folder.parents)]
-    kept = [(fd, shlex.quote(str(p))) for fd, p in enumerate(needed, 3) if any(map(p.is_relative_to, closed))]
-    steps = [f"exec {fd}<{path}" for fd, path in kept]
-    steps += [f"mount -t tmpfs -o mode=755 tmpfs {shlex.quote(str(folder))}" for folder in closed]
-    steps += [
-        f"mkdir -p {path}; mount --no-canonicalize --bind /proc/self/fd/{fd} {path}" for fd, path in kept
-    ]
+    closed = {parent for path in _needed(site) for parent in path.parents if not parent.stat().st_mode & 1}
+    steps = emptying(site, [folder for folder in closed if closed.isdisjoint(folder.parents)])
     steps += ['cd "$PWD"', f'exec setpriv --reuid {NOBODY} --regid {NOBODY} --clear-groups "$@"']
     site.prefix = ["unshare", "--mount", "sh", "-ec", "\n".join(steps), "sh"]
     site.env |= {"HOME": str(site.folder), "PATH": "/usr/bin:/bin"}
+
+
+def emptying(site, folders):
+    """Shell steps, for a private mount namespace, that leave only Python and the site in these folders."""
+    inside = [path for path in _needed(site) if any(map(path.is_relative_to, folders))]
+    kept = list(enumerate(map(shlex.quote, map(str, inside)), 3))
+    return [
+        *(f"exec {fd}<{path}" for fd, path in kept),
+        *(f"mount -t tmpfs -o mode=755 tmpfs {shlex.quote(str(folder))}" for folder in folders),
+        *(f"mkdir -p {path}; mount --no-canonicalize --bind /proc/self/fd/{fd} {path}" for fd, path in kept),
+    ]
+
+
+def _needed(site):
+    return [Path(sys.base_prefix), Path(sys.prefix), ROOT, site.folder]
