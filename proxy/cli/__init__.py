@@ -79,6 +79,7 @@ def cli(context: click.Context) -> None:
 
 
 def main() -> None:
+    _open_closed_streams()
     # Any other status of `run` could be the command's own.
     is_run = sys.argv[1:2] == ["run"]
     if is_run:
@@ -99,6 +100,16 @@ def main() -> None:
         sys.stdout.flush()
         os._exit(status)
     sys.exit(status)
+
+
+def _open_closed_streams() -> None:
+    """A daemon may start keylease with one closed, and the next file opened would take its place."""
+    while (descriptor := os.open(os.devnull, os.O_RDWR)) <= 2:
+        os.set_inheritable(descriptor, True)
+        setattr(
+            sys, ("stdin", "stdout", "stderr")[descriptor], os.fdopen(descriptor, "w" if descriptor else "r")
+        )
+    os.close(descriptor)
 
 
 def _in_words(error: Exception) -> str:

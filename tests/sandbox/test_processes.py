@@ -180,6 +180,12 @@ def test_apparmor_restriction_gives_a_profile(tmp_path):
     )
 
 
+def test_run_works_with_its_streams_closed(site):
+    site.prefix = ["sh", "-c", 'exec "$@" <&- >&- 2>&-', "sh"]
+    script = "cat && curl -fs https://api.test/ && exit 7"
+    assert site.keylease("run", "--provider", "api", "sh", "-c", script).returncode == 7
+
+
 def test_missing_bubblewrap_is_named(site):
     site.env["PATH"] = str(site.work)
     result = site.keylease("run", shutil.which("echo"), "ran")
