@@ -37,13 +37,15 @@ class Bubblewrap:
         # Sharing / would share everything, and it is where some launchers happen to start.
         workdir = [] if spec.workdir == Path("/") else [spec.workdir]
         plan = mounts.plan([*system.paths(), *program.paths], [*workdir, *spec.read], spec.write, spec.hidden)
+        generated = environment.files(spec) | system.accounts()
+        mounts.check_room(plan, generated)
         self.covered = [mount.path for mount in plan if mount.kind == "cover"]
         identities = {mount: _identity(mount.path) for mount in plan if mount.kind != "link"}
 
         gate, their_gate = socket.socketpair()
         helper = Helper(sorted(spec.ports), gate, their_gate)
         info, their_info = os.pipe()
-        options = [*self._options(spec, plan), "--info-fd", self._pass(their_info)]
+        options = [*self._options(spec, plan, generated), "--info-fd", self._pass(their_info)]
         if maps_everyone := _can_map_everyone():
             options += ["--userns-block-fd", "3"]  # bubblewrap leaves this one open, and the gate closes it
         options_file = self._pass_data(b"".join(os.fsencode(option) + b"\0" for option in options))
@@ -94,7 +96,7 @@ class Bubblewrap:
             select.select([self._init[1]], [], [], 10)
         self._child.kill()
 
-    def _options(self, spec: Spec, plan: list[Mount]) -> Iterator[str]:
+    def _options(self, spec: Spec, plan: list[Mount], generated: dict[str, bytes]) -> Iterator[str]:
         yield from ("--unshare-all", "--unshare-user", "--die-with-parent", "--cap-drop", "ALL")
         # Only a terminal needs the command in keylease's process group.
         has_terminal = Path("/proc/self/stat").read_text().rpartition(")")[2].split()[4] != "0"
@@ -102,7 +104,6 @@ class Bubblewrap:
         yield from ("--hostname", "sandbox", "--proc", "/proc", "--dev", "/dev")
         for folder in ("/tmp", "/var/tmp", system.HOME):
             yield from ("--tmpfs", folder)
-        generated = environment.files(spec) | system.accounts()
         for kind, path, target in plan:
             if str(path) in generated:
                 continue

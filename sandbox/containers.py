@@ -39,6 +39,7 @@ class ContainerSandbox:
         self._engine = _find_engine(settings.engine)
         self._name = f"keylease-{secrets.token_hex(8)}"
         plan = mounts.plan([], spec.read, spec.write, spec.hidden)
+        mounts.check_room(plan, environment.files(spec))
         self.covered = [mount.path for mount in plan if mount.kind == "cover"]
         image_env = self._image_env(image)
         self._folder = Path(tempfile.mkdtemp(prefix="keylease-"))

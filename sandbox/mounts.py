@@ -45,6 +45,31 @@ def plan(
     for link in (link for path in (*system, *read, *write) for link in _links_to(path)):
         if _root_of(link, roots) is None:
             mounts[link] = Mount("link", link, os.readlink(link))
+    _hide(mounts, roots, shared, hidden)
+    if len(mounts) > _MAX_MOUNTS:
+        raise SandboxError(
+            f"the sandbox would need {len(mounts)} mounts, and the limit is {_MAX_MOUNTS}. Most are in "
+            f"{_holder_of_most(list(mounts))}. Each shared path takes one, and so does each .env file, "
+            "socket or state folder that has to be hidden. Start from a smaller folder, or share less"
+        )
+    return sorted(mounts.values(), key=lambda mount: len(mount.path.parts))
+
+
+def check_room(plan: list[Mount], generated: Iterable[str]) -> None:
+    """A file can be mounted in a shared folder only over one that the host has."""
+    shared = {mount.path: False for mount in plan if mount.kind in ("read", "entry", "write", "folder")}
+    for name in generated:
+        if (root := _root_of(Path(name).parent, shared)) and not os.path.isfile(name):
+            raise SandboxError(
+                f"{root} can't be shared: the sandbox needs its own {name}; name something inside it"
+            )
+
+
+def _hide(
+    mounts: dict[Path, Mount], roots: dict[Path, bool], shared: dict[Path, bool], hidden: list[Path]
+) -> None:
+    """`roots` says of each mounted tree whether it is writable; `shared` are those that were asked for."""
+    named = [_real(path) for path in hidden]
     stores = [
         s for s in map(_real, hiding.credential_stores()) if not any(r.is_relative_to(s) for r in shared)
     ]
@@ -62,7 +87,12 @@ def plan(
         _fix_in_place(mounts, roots, link, private)
     for path in found:
         root = _root_of(path, roots)
-        if root is None or not private.isdisjoint(path.parents):
+        if root is None:
+            continue
+        exists = hiding.exists(path) if roots[root] else os.path.exists(path)
+        if path in named or path in stores:  # the others are found again wherever they are moved to
+            _fix_in_place(mounts, roots, path, private)
+        if not private.isdisjoint(path.parents):
             continue
         # A mount over a file falls away when the host replaces that file, as editors and secret rotation do.
         # So where nothing has to be written, the folder is made anew from its other entries.
@@ -70,17 +100,8 @@ def plan(
         spare = _MAX_MOUNTS - len(mounts) - len(found)  # each of the others may need a cover
         limit = _MAX_REBUILT if path in named else min(_MAX_ENTRIES, max(spare, 0))
         is_rebuilt = path != root and not roots[root] and _rebuild(mounts, folder, private, limit)
-        if not is_rebuilt and os.path.exists(path):
+        if exists and not is_rebuilt:
             mounts[path] = Mount("folder" if path.is_dir() else "cover", path)
-        if path in named or path in stores:  # the others are found again wherever they are moved to
-            _fix_in_place(mounts, roots, path, private)
-    if len(mounts) > _MAX_MOUNTS:
-        raise SandboxError(
-            f"the sandbox would need {len(mounts)} mounts, and the limit is {_MAX_MOUNTS}. Most are in "
-            f"{_holder_of_most(list(mounts))}. Each shared path takes one, and so does each .env file, "
-            "socket or state folder that has to be hidden. Start from a smaller folder, or share less"
-        )
-    return sorted(mounts.values(), key=lambda mount: len(mount.path.parts))
 
 
 def _holder_of_most(paths: list[Path]) -> Path:
@@ -114,9 +135,9 @@ def _rebuild(mounts: dict[Path, Mount], folder: Path, private: set[Path], limit:
 def _fix_in_place(mounts: dict[Path, Mount], roots: dict[Path, bool], path: Path, private: set[Path]) -> None:
     """A mount point can't be renamed. Moved with its folder, a file would be in view on the next run."""
     for parent in reversed(path.parents):
-        if parent in private or not os.path.isdir(parent):
+        if parent in private:
             return
-        if (root := _root_of(parent, roots)) and roots[root]:
+        if (root := _root_of(parent, roots)) and roots[root] and hiding.exists(parent):
             mounts.setdefault(parent, Mount("write", parent))
 
 

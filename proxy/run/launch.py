@@ -12,7 +12,13 @@ from typing import Any
 
 from keylease.config.plugins import Plugin
 from keylease.config.schema import Config, default_state_dir
-from proxy.run.hidden import Files, check_no_secret_is_passed, hidden_paths, secret_files
+from proxy.run.hidden import (
+    Files,
+    check_no_secret_can_be_planted,
+    check_no_secret_is_passed,
+    hidden_paths,
+    secret_files,
+)
 from sandbox import signals
 from sandbox.spec import Sandbox, Spec
 
@@ -81,6 +87,7 @@ def run(config: Config, files: Files, plugin: Plugin, access: Access, *, is_mcp:
 
 def _spec(config: Config, files: Files, plugin: Plugin, access: Access) -> Spec:
     check_no_secret_is_passed(config, files, plugin.command, plugin.env, access.placeholders)
+    check_no_secret_can_be_planted(config, files, plugin.write)
     return Spec(
         command=plugin.command,
         env={**plugin.env, **access.placeholders},
