@@ -76,12 +76,22 @@ def test_no_color(site, setting, has_colour):
     assert (b"\x1b[" in output) == has_colour
 
 
-def test_bash_completes_commands_flags_and_declared_names(site):
+@pytest.mark.parametrize(
+    ("shell", "setup"),
+    [
+        ("bash --norc", 'eval "$(keylease completion bash)"'),
+        ("zsh -f", 'autoload compinit; compinit -uD; eval "$(keylease completion zsh)"'),
+        ("fish --no-config", "keylease completion fish | source"),
+    ],
+    ids=["bash", "zsh", "fish"],
+)
+def test_shell_completes_commands_flags_and_declared_names(site, shell, setup):
     site.save()
-    env = site.env | {"PATH": f"{os.path.dirname(KEYLEASE)}:/usr/bin:/bin", "PS1": "ready> ", "TERM": "dumb"}
-    with pexpect.spawn("bash --norc", env=env, encoding="utf-8", timeout=30) as shell:
-        shell.sendline('eval "$(keylease completion bash)"')
-        shell.send("keylease expl\t--prov\ta\t")
-        shell.expect_exact("keylease explain --provider api")
-    for name in ("zsh", "fish"):
-        assert f"_KEYLEASE_COMPLETE={name}_complete" in site.output("completion", name)
+    path = f"{os.path.dirname(KEYLEASE)}:/usr/bin:/bin"
+    env = site.env | {"PATH": path, "HOME": str(site.work), "TERM": "dumb"}
+    with pexpect.spawn(shell, env=env, encoding="utf-8", timeout=30) as terminal:
+        terminal.sendline(f"{setup}; echo ready'!'")
+        terminal.expect_exact("ready!")
+        # Each shell draws the line in its own way, so echo is put before it (Ctrl-A) to show it.
+        terminal.sendline("keylease expl\t--prov\ta\t\x01echo got'!' ")
+        terminal.expect_exact("got! keylease explain --provider api")
