@@ -123,6 +123,7 @@ def sandbox_runtime(rig: Rig) -> list[object]:
     program = BIN.parent / "node_modules/.bin/srt"
     return [
         "env",
+        f"TMPDIR={rig.folder}",  # it leaves a folder and a socket behind at each launch
         f"NODE_EXTRA_CA_CERTS={rig.ca_file}",
         program,
         "--settings",
