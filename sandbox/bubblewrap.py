@@ -36,7 +36,13 @@ class Bubblewrap:
         program = Program(spec.command[0], spec.workdir)
         # Sharing / would share everything, and it is where some launchers happen to start.
         workdir = [] if spec.workdir == Path("/") else [spec.workdir]
-        plan = mounts.plan([*system.paths(), *program.paths], [*workdir, *spec.read], spec.write, spec.hidden)
+        plan = mounts.plan(
+            system=[*system.paths(), *program.paths],
+            read=[*workdir, *spec.read],
+            write=spec.write,
+            hidden=spec.hidden,
+            frozen=spec.frozen,
+        )
         generated = environment.files(spec) | system.accounts()
         mounts.check_room(plan, generated)
         self.covered = [mount.path for mount in plan if mount.kind == "cover"]

@@ -38,7 +38,7 @@ class ContainerSandbox:
     def __init__(self, spec: Spec, image: str, settings: Container) -> None:
         self._engine = _find_engine(settings.engine)
         self._name = f"keylease-{secrets.token_hex(8)}"
-        plan = mounts.plan([], spec.read, spec.write, spec.hidden)
+        plan = mounts.plan(read=spec.read, write=spec.write, hidden=spec.hidden, frozen=spec.frozen)
         mounts.check_room(plan, environment.files(spec))
         self.covered = [mount.path for mount in plan if mount.kind == "cover"]
         image_env = self._image_env(image)

@@ -1,6 +1,5 @@
 """Finding what must stay out of sight in the folders that a sandbox is given."""
 
-import errno
 import os
 import re
 from collections.abc import Iterable, Iterator
@@ -22,12 +21,15 @@ _IN_HOME = (
 
 
 def credential_stores() -> list[Path]:
-    return [path for name in _IN_HOME.split() if os.path.lexists(path := Path.home() / name)]
+    home = Path(os.path.expanduser("~"))
+    return [home / name for name in _IN_HOME.split() if os.path.lexists(home / name)]
 
 
 def scan(folders: Iterable[Path], named: Iterable[Path]) -> Iterator[Path]:
-    """.env files, sockets, pipes, hard links to named files, state folders, and what can't be searched."""
-    linked = {(s.st_dev, s.st_ino) for s in map(os.stat, filter(os.path.isfile, named)) if s.st_nlink > 1}
+    """.env files, sockets, pipes, other names of named paths, state folders, and what can't be searched."""
+    # A hard link, or the source of a bind mount, as Compose makes one for each secret.
+    known = {(each.st_dev, each.st_ino) for each in map(os.stat, filter(os.path.exists, named))}
+    inodes = {inode for _, inode in known}
     waiting, seen = [str(folder) for folder in folders if folder.is_dir()], 0
     while waiting:
         folder = waiting.pop()
@@ -42,9 +44,11 @@ def scan(folders: Iterable[Path], named: Iterable[Path]) -> Iterator[Path]:
                 "start from a smaller folder"
             )
         for entry in entries:
-            if entry.is_dir(follow_symlinks=False):
+            if entry.inode() in inodes and (entry.stat(follow_symlinks=False).st_dev, entry.inode()) in known:
+                yield Path(entry.path)
+            elif entry.is_dir(follow_symlinks=False):
                 waiting.append(entry.path)
-            elif _is_private(entry, linked):
+            elif _is_private(entry):
                 yield Path(entry.path)
 
 
@@ -58,23 +62,8 @@ def _entries(folder: str) -> list[os.DirEntry[str]] | None:
         return None
 
 
-def exists(path: Path) -> bool:
-    """Never takes "can't tell" for "no": a command can close a folder, and open it again in its next run."""
-    try:
-        path.stat()
-    except OSError as error:
-        if error.errno in (errno.ENOENT, errno.ENOTDIR, errno.ELOOP):
-            return False
-        raise SandboxError(
-            f"{path} must be hidden, but can't be reached ({error.strerror}). Restore access to it, "
-            "or keep it out of --write"
-        ) from None
-    return True
-
-
-def _is_private(entry: os.DirEntry[str], linked: set[tuple[int, int]]) -> bool:
-    if _ENV_FILE.fullmatch(entry.name) and not _SAMPLE.search(entry.name):
-        return not os.path.isdir(entry.path)  # `.env` is also a common name for a virtualenv
-    if not entry.is_file(follow_symlinks=False):
-        return not entry.is_symlink()
-    return any(entry.inode() == inode and entry.stat().st_dev == device for device, inode in linked)
+def _is_private(entry: os.DirEntry[str]) -> bool:
+    is_env = bool(_ENV_FILE.fullmatch(entry.name) and not _SAMPLE.search(entry.name))
+    if entry.is_symlink():  # `.env` is also a common name for a virtualenv
+        return is_env and os.path.isfile(entry.path)
+    return is_env or not entry.is_file(follow_symlinks=False)

@@ -114,5 +114,5 @@ def _parts(prefix: Path) -> list[Path]:
 
 
 def _holds_much_else(folder: Path) -> bool:
-    real, home = Path(os.path.realpath(folder)), Path(os.path.realpath(Path.home()))
+    real, home = Path(os.path.realpath(folder)), Path(os.path.realpath(os.path.expanduser("~")))
     return home.is_relative_to(real) or real == home / ".local"

@@ -16,6 +16,8 @@ class Spec:
     write: tuple[Path, ...] = ()
     # Out of sight even inside a shared folder.
     hidden: tuple[Path, ...] = ()
+    # Read-only even inside a writable folder.
+    frozen: tuple[Path, ...] = ()
     ports: frozenset[int]
     ca_bundle: bytes
     java_truststore: bytes

@@ -12,6 +12,7 @@ from keylease.config.plugins import Mission, Plugin
 from keylease.config.providers import Provider
 from keylease.config.service import Audit, Consent, Limits, Service
 from keylease.config.tenants import Tenant
+from keylease.errors import KeyleaseError
 from keylease.extensions.identity import WorkloadField
 from keylease.extensions.secrets import Certificate, SecretField
 from keylease.policy.hosts import HostPattern, HostTable
@@ -23,7 +24,10 @@ DATABASE = "keylease.db"
 
 def default_state_dir() -> Path:
     home = Path(os.environ.get("XDG_STATE_HOME", ""))
-    return (home if home.is_absolute() else Path.home() / ".local/state") / "keylease"
+    try:
+        return (home if home.is_absolute() else Path.home() / ".local/state") / "keylease"
+    except RuntimeError:
+        raise KeyleaseError("this user has no home folder; set HOME or XDG_STATE_HOME") from None
 
 
 class Config(Settings):

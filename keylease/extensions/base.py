@@ -18,6 +18,10 @@ class Extension(Settings):
         """Files that hold a secret, which every sandbox must have hidden."""
         return ()
 
+    def programs(self) -> dict[Path, str]:
+        """Where it finds code to run, which no sandbox may write to. Each says what it is, for the error."""
+        return {}
+
     def variables(self) -> tuple[str, ...]:
         """Environment variables that hold a secret, whose values may not be passed to a sandbox."""
         return ()
@@ -28,14 +32,17 @@ def extensions_in(value: object) -> Iterator[Extension]:
     return (each for _, each in located_extensions(value))
 
 
-def located_extensions(value: object, at: Location = ()) -> Iterator[tuple[Location, Extension]]:
-    if isinstance(value, Extension):
-        yield at, value
+def located_extensions(value: object) -> Iterator[tuple[Location, Extension]]:
+    return ((at, each) for at, each in located_values(value) if isinstance(each, Extension))
+
+
+def located_values(value: object, at: Location = ()) -> Iterator[tuple[Location, object]]:
+    yield at, value
     if isinstance(value, Settings):
         value = dict(iter(value))  # a field may be called `keys`
     if isinstance(value, dict | tuple | list):
         for step, item in value.items() if isinstance(value, dict) else enumerate(value):
-            yield from located_extensions(item, (*at, step))
+            yield from located_values(item, (*at, step))
 
 
 @functools.cache

@@ -34,13 +34,24 @@ class CommandSecret(KeptSecret):
         return f"the command {self.command[0]}"
 
     def files(self) -> tuple[Path, ...]:
-        """Its own scripts and inputs. A sandbox that could change one would run code outside."""
-        named = (self.workdir / argument for argument in self.command if len(argument) < 255)
+        """Its own scripts and inputs, which may hold the secret."""
         return tuple(
             path
-            for path in named
+            for path in self._named()
             if os.path.isfile(path) and not path.resolve().is_relative_to("/usr") and not _is_program(path)
         )
+
+    def programs(self) -> dict[Path, str]:
+        search_path = [self.workdir / entry for entry in os.get_exec_path()]
+        found = shutil.which(self.command[0])
+        return {
+            self.workdir: f"the `workdir` of {self.place}",
+            **dict.fromkeys(search_path, f"on the PATH of {self.place}"),
+            **dict.fromkeys([*self._named(), *([Path(found)] if found else [])], f"a part of {self.place}"),
+        }
+
+    def _named(self) -> list[Path]:
+        return [self.workdir / argument for argument in self.command if argument and len(argument) < 255]
 
     async def fetch(self, network: Network) -> str:
         name = self.command[0]

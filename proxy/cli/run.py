@@ -71,6 +71,7 @@ def run(
     from keylease.config.checks import unknown_name
     from keylease.grants import Grant, new_context
     from proxy.run import hidden, launch, runners
+    from sandbox import paths
 
     # The service knows the providers. A file is needed here only for a plugin's command and mounts.
     config = options.load_beside(config_path, service)
@@ -91,6 +92,8 @@ def run(
         raise LaunchError("--learn has to see the requests, so it can't attach to a service")
     plugin = _plugin(config.plugins[grant.plugin] if grant.plugin else None, given)
     files = hidden.Files(config_path, claim.user_token_file)
+    if learn_to and paths.is_inside(paths.links_to(learn_to), plugin.write):
+        raise LaunchError(f"{learn_to} is reached by a link inside --write, which a command may have made")
     if principal and context:
         with (
             _learning(config, context, learn_to) if learn or learn_to else contextlib.nullcontext() as learner

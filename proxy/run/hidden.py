@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import sys
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,7 +12,6 @@ from keylease.config.schema import Config, default_state_dir
 from keylease.errors import ConfigError, LaunchError
 from keylease.extensions.base import extensions_in
 from keylease.text import read_text
-from sandbox import hiding
 
 # A shorter secret would turn up in arguments by chance.
 _MIN_SECRET = 8
@@ -32,22 +32,17 @@ def hidden_paths(config: Config, files: Files) -> tuple[Path, ...]:
     for usual in map(Path, ("proxy.yaml", os.environ.get("KEYLEASE_CONFIG", ""))):
         if os.path.isfile(usual) and usual.resolve() != files.config.resolve():
             paths.append(usual.absolute())
-            with contextlib.suppress(ConfigError):
+            try:
                 paths += secret_files(load_config(usual), files)
+            except ConfigError:
+                warning = "is not a valid config, so the secret files that it names are not hidden"
+                print(f"keylease: warning: {usual} {warning}", file=sys.stderr)
     return tuple(dict.fromkeys(paths))
 
 
 def secret_files(config: Config, files: Files) -> list[Path]:
     token = [files.token.absolute()] if files.token and os.path.isfile(files.token) else []  # not a pipe
     return [*token, *(path for source in extensions_in(config) for path in source.files())]
-
-
-def check_no_secret_can_be_planted(config: Config, files: Files, writable: Iterable[Path]) -> None:
-    """The command could make a missing one a link to any file of the host's, for the proxy to send."""
-    folders = [os.path.realpath(path) for path in writable]
-    for path in map(Path, map(os.path.realpath, secret_files(config, files))):
-        if any(map(path.is_relative_to, folders)) and not hiding.exists(path):
-            raise LaunchError(f"{path} does not exist, and the command could make it; keep it out of --write")
 
 
 def check_no_secret_is_passed(

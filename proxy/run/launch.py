@@ -12,9 +12,9 @@ from typing import Any
 
 from keylease.config.plugins import Plugin
 from keylease.config.schema import Config, default_state_dir
+from proxy.run import trusted
 from proxy.run.hidden import (
     Files,
-    check_no_secret_can_be_planted,
     check_no_secret_is_passed,
     hidden_paths,
     secret_files,
@@ -87,14 +87,17 @@ def run(config: Config, files: Files, plugin: Plugin, access: Access, *, is_mcp:
 
 def _spec(config: Config, files: Files, plugin: Plugin, access: Access) -> Spec:
     check_no_secret_is_passed(config, files, plugin.command, plugin.env, access.placeholders)
-    check_no_secret_can_be_planted(config, files, plugin.write)
+    hidden = hidden_paths(config, files)
+    if plugin.write:
+        trusted.check_nothing_can_be_planted(config, secret_files(config, files), plugin.write)
     return Spec(
         command=plugin.command,
         env={**plugin.env, **access.placeholders},
         workdir=plugin.workdir,
         read=plugin.read,
         write=plugin.write,
-        hidden=hidden_paths(config, files),
+        hidden=hidden,
+        frozen=trusted.frozen_paths(config, hidden) if plugin.write else (),
         ports=access.ports,
         ca_bundle=access.ca_bundle,
         java_truststore=access.java_truststore,

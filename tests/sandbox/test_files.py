@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.support.users import emptying
+from tests.support.users import PRIVATE_MOUNTS, emptying
 
 
 def test_working_directory_is_readable_and_nothing_else_is(anyone):
@@ -44,8 +44,7 @@ def test_starting_in_the_root_folder_shares_nothing(site):
 def test_starting_in_tmp_leaves_a_writable_temporary_folder(site):
     # A /tmp of its own: the machine's holds whatever other programs have left there.
     steps = [*emptying(site, [Path("/tmp")]), "cd /tmp", 'exec "$@"']
-    as_root = ["--map-root-user"] * (os.getuid() != 0)
-    site.prefix = ["unshare", *as_root, "--mount", "sh", "-ec", "\n".join(steps), "sh"]
+    site.prefix = [*PRIVATE_MOUNTS, "sh", "-ec", "\n".join(steps), "sh"]
     assert site.sh("pwd; mktemp").startswith("/tmp\n/var/tmp/tmp.")
 
 
@@ -101,3 +100,10 @@ def test_no_set_user_id_file_can_be_left_behind(site):
         ".",
     )
     assert [(path.name, path.stat().st_mode & 0o7777) for path in site.work.iterdir()] == [("a", 0o750)]
+
+
+def test_user_with_no_home_folder_is_told_what_to_set(site):
+    site.prefix = ["unshare", "--map-user=54321", "--map-group=54321", "env", "-u", "HOME"]
+    assert site.sh("echo ran") == "ran\n"
+    del site.env["XDG_STATE_HOME"]
+    assert "no home folder; set HOME" in site.complaint("run", "true")

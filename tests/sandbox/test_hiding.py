@@ -5,7 +5,7 @@ import pytest
 
 from sandbox import mounts
 from tests.support.site import SECRET
-from tests.support.users import become_ordinary
+from tests.support.users import PRIVATE_MOUNTS, become_ordinary
 
 
 def grep(site, *flags, **options):
@@ -67,7 +67,7 @@ def test_closing_a_secrets_folder_does_not_bring_it_into_view_for_the_next_run(s
     site.sh(f"chmod {mode} keys", "--write", ".")
     result = site.keylease("run", "--write", ".", "sh", "-c", "chmod 700 keys; cat keys/token linked")
     assert (result.returncode, result.stdout) == (125, "")
-    assert "keys/token must be hidden, but can't be reached (Permission denied)" in result.stderr
+    assert "keys/token can't be reached (Permission denied)" in result.stderr
 
 
 @pytest.mark.parametrize(
@@ -136,7 +136,7 @@ def test_too_much_to_hide_is_refused_and_says_where(site):
 
 def test_rebuilding_folders_leaves_room_to_hide_everything(tmp_path):
     env_files(tmp_path, 1800)
-    plan = mounts.plan([], [tmp_path], [], [])
+    plan = mounts.plan(read=[tmp_path])
     hidden = [
         path if kind == "cover" else path / ".env" for kind, path, _ in plan if kind in ("cover", "folder")
     ]
@@ -190,3 +190,39 @@ def test_hidden_file_does_not_look_emptied_and_its_neighbours_can_be_moved(site)
     site.python(
         "import os; assert not os.path.isfile('app/.env'); os.rename('app/data', 'data')", "--write", "."
     )
+
+
+@pytest.mark.parametrize("target", ["/no-such-folder/..", "/", "..", "/bin/sh", "x.env"])
+def test_link_with_an_env_files_name_hides_nothing_but_a_shared_file(site, target):
+    (site.work / "x.env").symlink_to(target)
+    (site.work / "data").write_text("data")
+    assert site.sh("cat token proxy.yaml state/* work/data || true", cwd=site.folder) == "data"
+
+
+def test_folder_inside_a_hidden_one_is_not_shared(site):
+    (site.work / "app").mkdir()
+    (site.work / "app/.env").write_text(SECRET)
+    site.sh("touch ../keylease.db", "--write", "..", cwd=site.work / "app")
+    result = site.keylease("run", "--write", "..", "cat", ".env", cwd=site.work / "app")
+    assert (result.returncode, result.stdout) == (125, "")
+    assert f"can't be shared: {site.work} is hidden" in result.stderr
+
+
+def test_linked_credential_store_cannot_be_unlinked(site):
+    (site.work / "dotfiles/aws").mkdir(parents=True)
+    (site.work / ".aws").symlink_to("dotfiles/aws")
+    site.env |= {"HOME": str(site.work), "PATH": "/usr/bin:/bin"}
+    assert "could point the link" in site.complaint("run", "--write", ".", "rm", ".aws")
+
+
+def test_source_of_a_mounted_secret_is_hidden(site):
+    (site.work / "source").write_text(SECRET)
+    mount = f'mount --bind {site.work}/source {site.folder}/token; exec "$@"'
+    site.prefix = [*PRIVATE_MOUNTS, "sh", "-ec", mount, "sh"]
+    assert site.sh("cat source || echo hidden") == "hidden\n"
+
+
+def test_usual_config_that_cannot_be_read_is_warned_of(site):
+    site.config["typo"] = 1
+    (site.work / "dev.yaml").write_text("version: 1")
+    assert "it names are not hidden" in site.keylease("run", "-c", "dev.yaml", "true").stderr

@@ -8,6 +8,7 @@ from pathlib import Path
 from tests.support.site import ROOT
 
 NOBODY = 65534
+PRIVATE_MOUNTS = ["unshare", "--mount", *["--map-root-user"] * (os.getuid() != 0)]
 
 
 def become_ordinary(site):
@@ -20,7 +21,7 @@ def become_ordinary(site):
     closed = {parent for path in _needed(site) for parent in path.parents if not parent.stat().st_mode & 1}
     steps = emptying(site, [folder for folder in closed if closed.isdisjoint(folder.parents)])
     steps += ['cd "$PWD"', f'exec setpriv --reuid {NOBODY} --regid {NOBODY} --clear-groups "$@"']
-    site.prefix = ["unshare", "--mount", "sh", "-ec", "\n".join(steps), "sh"]
+    site.prefix = [*PRIVATE_MOUNTS, "sh", "-ec", "\n".join(steps), "sh"]
     site.env |= {"HOME": str(site.folder), "PATH": "/usr/bin:/bin"}
 
 

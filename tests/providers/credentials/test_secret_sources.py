@@ -50,11 +50,7 @@ def test_commands_script_is_hidden_from_the_sandbox_and_gets_its_signals(site, b
     )
     script.chmod(0o700)
     site.api["credential"]["value"] = {"command": ["./fetch"]}
-    site.sh(
-        "(echo 'echo changed' >../fetch || rm ../fetch) 2>/dev/null || true; curl -fsS https://api.test/",
-        "--write",
-        "..",
-    )
+    assert site.sh("cat ../fetch || true; curl -fsSo /dev/null https://api.test/", "--read", "..") == ""
     assert backend.only.headers["authorization"] == "Bearer " + "0" * 16
 
 
