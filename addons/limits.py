@@ -14,6 +14,8 @@ from keylease.errors import Refusal
 _DELAY, _MAX_DELAYED = 0.25, 64
 # How many bodies of the largest size a run may have in memory at once.
 _BODIES = 8
+# Bodies up to this size are bounded by the number of requests, which is quicker to check.
+SMALL_BODY = 64 * 1024
 # The share of a worker's time that reading one run's bytes may take, and how many seconds it may run ahead.
 _SHARE, _SHARE_ALONE, _BURST = 0.4, 0.9, 0.1
 # For requests that belong to no live run, all together.

@@ -13,7 +13,7 @@ from mitmproxy import http
 
 from addons import audit, context, destination, inject, internal, mcp, refuse, retry, route, scrub
 from addons.call import Call, Leased, Origin, ReadBody, Services
-from addons.limits import Link, Usage
+from addons.limits import SMALL_BODY, Link, Usage
 from keylease.context import CallContext
 from keylease.errors import Refusal
 from keylease.policy import destinations
@@ -92,9 +92,11 @@ class Pipeline:
                 pins, scopes = await mcp.enforce(config, run, provider.mcp, call, scopes)
             else:
                 await route.enforce(config, match, request, pins)
+            if len(request.body or b"") > SMALL_BODY:  # it may have come compressed
+                usage.check_memory(config.limits)
             call.record.bindings = [pin.to_json() for pin in pins]
 
-        leased = None
+        lease = leased = None
         if scopes is not None:
             if signer and signer.needs_body:
                 await read_body()
@@ -103,7 +105,7 @@ class Pipeline:
             lease = await services.leases.get(run, name, provider, scopes)
             leased = Leased(run, name, provider, scopes, signer, lease, request.target)
             call.record.scopes = list(lease.scopes or scopes)
-        call.scrubber = services.leases.scrubber(run.run_id, name)
+        call.scrubber = services.leases.scrubber(run.run_id, name, provider, lease)
 
         await audit.allow(services, call, "credential_attached" if leased else "foreign_credential_passed")
 

@@ -21,9 +21,9 @@ async def prepare(services: Services, call: Call, status: int) -> bool:
         return False
     await context.check_live(services, used.run)
     lease = await services.leases.get(used.run, used.name, used.provider, used.scopes, used.lease)
-    call.scrubber = services.leases.scrubber(used.run.run_id, used.name)
     if not call.can_replay or is_same(lease, used.lease):
         return False
+    call.scrubber = services.leases.scrubber(used.run.run_id, used.name, used.provider, lease)
     call.leased = replace(used, lease=lease, is_retry=True)
     return True
 

@@ -113,8 +113,13 @@ class Leases:
         # Shielded: one client's hanging up must not cancel the mint that others wait for.
         return await asyncio.shield(slot.minting)
 
-    def scrubber(self, run_id: str, name: str) -> Scrubber | None:
+    def scrubber(self, run_id: str, name: str, provider: Provider, lease: Lease | None) -> Scrubber | None:
+        """Always covers `lease`, however many the run has had minted since."""
         account = self._runs.get(run_id, {}).get(name)
+        if lease and account is None:
+            raise invalid_context("belongs to a run that has ended")
+        if lease and account and not any(lease is known for _, known in account.held[-_REMEMBERED:]):
+            _remember(account, lease, provider, name)
         return account.scrubber if account else None
 
     def drop(self, run_id: str) -> None:

@@ -58,7 +58,7 @@ class _Offline:
         self.scopes = scopes
         raise _Passed
 
-    def scrubber(self, run_id: str, name: str) -> None: ...
+    def scrubber(self, run_id: str, name: str, provider: object, lease: None) -> None: ...
 
     async def write(self, record: object) -> NoReturn:
         raise _Passed

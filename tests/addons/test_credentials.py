@@ -183,10 +183,10 @@ def test_lease_is_renewed_before_it_expires(site, backend):
 def test_leases_are_dropped_when_the_run_ends(site):
     proxy = site.serve()
     proxy.client().get("/")
-    leases = proxy.engine.services.leases
-    assert leases.scrubber(proxy.context.run_id, "api")
+    leases, provider = proxy.engine.services.leases, proxy.config.providers["api"]
+    assert leases.scrubber(proxy.context.run_id, "api", provider, None)
     proxy.wait_for(proxy.engine.end_run(proxy.context.run_id))
-    assert leases.scrubber(proxy.context.run_id, "api") is None
+    assert leases.scrubber(proxy.context.run_id, "api", provider, None) is None
 
 
 def test_lease_that_expired_on_its_way_is_an_outage(site, backend, mints, monkeypatch):

@@ -187,3 +187,17 @@ def test_compressed_rpc_message_is_scrubbed(site, raw):
     raw.reply(*chunked([stream[:3], stream[3:9], stream[9:]], *headers))
     padded = PLACEHOLDER.encode().ljust(len(SECRET), b"*")
     assert site.serve().client().get("/").content == message(0, padded) + message(0, b"") + message(2, b"{}")
+
+
+def test_requests_own_credential_is_scrubbed_however_many_were_minted_since(site, backend):
+    site.api |= {"credential": {"type": "signed_jwt"}, "scopes": list("abcd")}
+
+    @backend.on("/")
+    async def echo(request):
+        return Response(request.headers["authorization"])
+
+    client = site.serve().client()
+    for narrowed in ["", *(f".scopes-{number}" for number in range(1, 10)), ""]:
+        reply = client.get("/", headers={"Authorization": f"Bearer {PLACEHOLDER}{narrowed}"})
+        assert reply.text == f"Bearer {PLACEHOLDER}"
+    assert len({seen.headers["authorization"] for seen in backend.seen}) == 10
