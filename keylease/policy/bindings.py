@@ -124,7 +124,7 @@ def _enforce_body(route: Route, request: Request, pins: Sequence[Pin], limits: L
         send_plain(request, text.encode("latin-1"))
     elif body:
         _inspect(route, request.method, declared, body, pins, limits)
-        if body is not request.body and route.is_guarded:
+        if body is not request.body:
             send_plain(request, body)  # compressed bytes could read as something else to a server
 
 

@@ -27,6 +27,8 @@ def normalise_host(text: str) -> str:
     if not text.isascii():
         import idna
 
+        if len(text) > 254:  # before normalising it, which can take quadratic time
+            raise ValueError("is too long for a host name")
         try:
             text = idna.encode(text, uts46=True).decode()
         except UnicodeError:

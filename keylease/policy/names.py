@@ -26,7 +26,9 @@ def _remembered[T](work: Callable[[str], T]) -> Callable[[str], T]:
 def fold(name: str) -> str:
     if not name.isascii():
         # Java's equalsIgnoreCase takes the dotless i for an i. NFKD splits off the dot of the dotted capital.
-        name = unicodedata.normalize("NFKD", name).replace("\u0131", "i")
+        # In pieces, since sorting a run of accents takes quadratic time. They are dropped below anyway.
+        pieces = (unicodedata.normalize("NFKD", name[at : at + 32]) for at in range(0, len(name), 32))
+        name = "".join(pieces).replace("\u0131", "i")
     return _PUNCTUATION.sub("", name.casefold())
 
 

@@ -9,10 +9,13 @@ from keylease.errors import Refusal, ambiguous
 
 Segments = tuple[str, ...]
 
-_MAX_READINGS = 64
+# A very long path may have fewer, since every other request waits while they are made.
+_MAX_READINGS, _MAX_READ = 64, 256 * 1024
 _BAD_ESCAPE = re.compile(r"%(?![0-9A-Fa-f]{2})")
 _TRICKY = re.compile(r"[^ -~]|[%\\;]")
 _DOTS = re.compile(r"[\s+]*\.[\s.+]*")
+# Normalising a run of accents takes quadratic time. No language needs over 30 (Unicode annex 15).
+_MARKS = re.compile(r"(?:[^\w\x00-\x7f]|[\uff9e\uff9f]){31}")
 _CONTROL = re.compile(r"[\x00-\x1f\x7f]")
 
 
@@ -39,7 +42,7 @@ def readings(path: str, *, keep_slashes: bool) -> set[Segments]:
             new = set(_next_readings(waiting.pop(), keep_slashes)) - found
             found |= new
             waiting += new
-            if len(found) > _MAX_READINGS:
+            if len(found) > _MAX_READINGS or len(found) * len(path) > _MAX_READ:
                 raise _tricky("is escaped in too many ways")
     for segment in {segment for reading in found for segment in reading}:
         if _CONTROL.search(segment) or any(map(_DOTS.fullmatch, segment.split("/"))):
@@ -50,6 +53,8 @@ def readings(path: str, *, keep_slashes: bool) -> set[Segments]:
 def _next_readings(segments: Segments, keep_slashes: bool) -> Iterator[Segments]:
     # A gateway decodes, and the server behind it decodes again.
     yield tuple(map(unquote, segments))
+    if any(map(_MARKS.search, segments)):
+        raise _tricky("has over 30 accents or symbols in a row")
     yield tuple(unicodedata.normalize("NFKC", text) for text in segments)
     # Servlet containers drop ;parameters.
     yield tuple(text.partition(";")[0] for text in segments)

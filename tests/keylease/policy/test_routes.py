@@ -1,7 +1,12 @@
+import gzip
+import io
+import unicodedata
+
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from keylease.policy.names import fold
 from keylease.policy.route_patterns import RoutePattern
 from tests.support.policy import FORM, JSON, enforce, route, verdict
 
@@ -210,3 +215,33 @@ def test_covering_and_resembling_follow_from_matching(first, second, method, pat
     if second.match(method, path) is not None:
         assert second.resembles(method, path)
         assert first.match(method, path) is not None or not first.covers(second)
+
+
+def test_compressed_form_leaves_plain_even_with_no_binding():
+    # PHP and Rack ignore Content-Encoding, and would find the field in gzip's file name.
+    packed = io.BytesIO()
+    with gzip.GzipFile("=&_method=DELETE&x=", "w", fileobj=packed) as file:
+        file.write(b"a=1")
+    headers = [FORM, ("Content-Encoding", "gzip")]
+    request = enforce(ROUTES, "POST /notes/7.json", packed.getvalue(), headers)
+    assert (request.body, request.values("Content-Encoding")) == (b"a=1", [])
+
+
+def test_long_run_of_any_combining_mark_in_a_path_is_refused():
+    characters = map(chr, range(0x80, 0x20000))
+    marks = [each for each in characters if unicodedata.combining(unicodedata.normalize("NFKD", each)[0])]
+    assert {verdict(ROUTES, f"GET /files/a{mark * 31}") for mark in marks} == {"request_ambiguous"}
+    assert verdict(ROUTES, "GET /files/a" + "\u0301" * 30 + "\u6f22" * 200) == "passes"
+
+
+@given(st.text("aİ_ﬁ\u0301\u0316\u0345\uff9e한", min_size=30, max_size=100))
+def test_name_folds_as_if_it_were_normalised_whole(name):
+    assert fold(name) == "".join(filter(str.isalnum, unicodedata.normalize("NFKD", name).casefold()))
+
+
+def test_very_long_path_may_be_escaped_in_fewer_ways():
+    tricky = "%2541;x%2Fb"
+    assert (
+        verdict(ROUTES, f"GET /files/{tricky}") == verdict(ROUTES, f"GET /files/{'a' * 60_000}") == "passes"
+    )
+    assert verdict(ROUTES, f"GET /files/{'a' * 60_000}{tricky}") == "request_ambiguous"
