@@ -15,6 +15,15 @@ for _ours in (stream.HttpStream, http1.Http1Server, http1.Http1Client, http2.Htt
 shortcuts.install()
 
 _TLS_HANDSHAKE = b"\x16"
+_MAX_HELLO = 64 * 1024
+
+
+class TlsLayer(ClientTLSLayer):
+    def receive_handshake_data(self, data: bytes) -> CommandGenerator[tuple[bool, str | None]]:
+        """mitmproxy takes a ClientHello of 16 MiB, and puts it together anew after each read."""
+        if not self.client_hello_parsed and len(self.recv_buffer) + len(data) > _MAX_HELLO:
+            return False, "the ClientHello is too large"
+        return (yield from super().receive_handshake_data(data))
 
 
 class HttpLayer(stock.HttpLayer):
@@ -40,5 +49,5 @@ def choose(pending: layer.NextLayer, *, has_run: bool) -> layer.Layer:
     context = pending.context
     # Only once the connection is one run's. Else HTTP/2 could mix runs on it, and cost a stranger nothing.
     if has_run and not context.client.tls and pending.data_client().startswith(_TLS_HANDSHAKE):
-        return ClientTLSLayer(context)
+        return TlsLayer(context)
     return HttpLayer(context, stock.HTTPMode.regular)

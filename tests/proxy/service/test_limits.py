@@ -1,4 +1,5 @@
 import contextlib
+import gzip
 import socket
 import ssl
 import threading
@@ -118,6 +119,27 @@ def test_bodies_held_for_inspection_are_bounded_by_run(site, backend):
         )
     assert refusal_in(read_until(connection, b"}\n")) == "rate_limited"
     assert other_run_is_served(proxy)
+
+
+def test_compressed_bodies_count_by_their_plain_size(site, raw):
+    site.api["routes"] = [SEARCH]
+    site.config["limits"] = {"max_body_size": 100_000}
+    raw.script = lambda connection, received: read_all(connection)  # never answers
+    proxy, body = site.serve(), gzip.compress(b'{"pad": "%s"}' % (b" " * 99_000))
+    head = b"POST /search HTTP/1.1\r\nHost: api.test\r\nContent-Type: application/json\r\n"
+    head += b"Content-Encoding: gzip\r\nContent-Length: %d\r\n\r\n" % len(body)
+    for sent in range(9):
+        eventually(lambda sent=sent: len(proxy.records()) == sent)
+        connection = proxy.tls()
+        connection.sendall(head + body)
+    assert refusal_in(read_until(connection, b"}\n")) == "rate_limited"
+
+
+def test_endless_client_hello_is_cut(site):
+    connection = site.serve().tunnel()
+    records = [b"\x01\xff\xff\xff", *[b"x" * 16_384] * 4]
+    connection.sendall(b"".join(b"\x16\x03\x01" + len(each).to_bytes(2) + each for each in records))
+    assert connection.recv(1) == b""
 
 
 @pytest.mark.parametrize("http2", [False, True])
