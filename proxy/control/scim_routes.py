@@ -7,7 +7,7 @@ from functools import partial
 from fastapi import APIRouter, Request, Response
 from fastapi.responses import JSONResponse
 
-from keylease.errors import ApiError
+from keylease.errors import ApiError, StateError
 from keylease.settings import require_extra
 from proxy.control.tenant_routes import ManagedWithBody
 from proxy.store import directory
@@ -37,17 +37,22 @@ async def scim(admin: ManagedWithBody, request: Request, path: str) -> Response:
         request.method, base, f"/{path}", dict(request.query_params), request.headers, await request.body()
     )
     is_write = request.method != "GET" and not path.endswith(".search")
+
+    async def note_failure(how: str) -> None:
+        if is_write:
+            errors = [f"SCIM {request.method} failed {how}"[:300]]
+            await database.run(partial(directory.note_failure, tenant=admin.tenant, errors=errors))
+
     try:
         reply = await database.run(
             partial(scim.answer, admin, asked, is_write), "other" if is_write else "search"
         )
     except SCIMException as error:
         reply = scim.SERVICE.error_response(error)
-        if is_write:
-            why = f"SCIM {request.method} failed with {reply.status:d}: {(reply.body or {}).get('detail')}"[
-                :300
-            ]
-            await database.run(partial(directory.note_failure, tenant=admin.tenant, errors=[why]))
+        await note_failure(f"with {reply.status:d}: {(reply.body or {}).get('detail')}")
+    except StateError as error:  # an offboarding that was undone should be seen
+        await note_failure(f"and was undone: {error}")
+        raise
     if reply.body is None:
         return Response(None, reply.status, reply.headers)
     return JSONResponse(reply.body, reply.status, reply.headers)

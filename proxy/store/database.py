@@ -19,6 +19,8 @@ from proxy.store.tables import REVISION, heads
 Lane = Literal["audit", "watch", "search", "other"]
 
 _THREADS: dict[Lane, int] = {"audit": 1, "watch": 1, "search": 2, "other": 3}
+# Values in one IN list, well within what either database takes.
+BATCH = 500
 _TIMEOUT = 10
 
 _ADVANCE = (

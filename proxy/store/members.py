@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from itertools import batched
 from typing import Any, cast
 
 import sqlalchemy as sa
@@ -11,7 +12,7 @@ from keylease.context import CallContext, PrincipalKind
 from keylease.errors import IdentityError
 from keylease.members import Member, Role, traits_of
 from proxy.store import events, runs
-from proxy.store.database import upsert
+from proxy.store.database import BATCH, upsert
 from proxy.store.tables import members
 from proxy.store.vault import remove_owned
 
@@ -61,6 +62,11 @@ def owner_key(tenant: str | None, principal: object) -> str:
 
 def find(connection: sa.Connection, tenant: str, principal: str) -> Entry | None:
     return next(iter(_select(connection, tenant, members.c.principal == principal)), None)
+
+
+def among(connection: sa.Connection, tenant: str, principals: Iterable[str]) -> list[Entry]:
+    batches = (members.c.principal.in_(batch) for batch in batched(principals, BATCH))
+    return [entry for which in batches for entry in _select(connection, tenant, which)]
 
 
 def holder_of(connection: sa.Connection, tenant: str, external_id: str) -> Entry | None:

@@ -1,13 +1,16 @@
 """A tenant's SCIM resources, kept as they were sent, and who is in which group."""
 
-from collections.abc import Sequence
+import functools
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import batched
 from typing import Any
 
 import sqlalchemy as sa
 
 from keylease.members import is_label
-from proxy.store.database import upsert
+from proxy.store.database import BATCH, upsert
 from proxy.store.tables import scim_memberships as memberships
 from proxy.store.tables import scim_resources as resources
 
@@ -31,11 +34,27 @@ class Resources:
         found: str | None = self.connection.scalar(self._select(resources.c.principal).filter_by(id=user_id))
         return found
 
-    def groups_of(self, user_id: str) -> tuple[str, ...]:
-        """Each by its name and by its external id: Entra's tokens know a group by the second."""
-        query = self._select(resources.c.document["displayName"].as_string(), resources.c.external_id)
-        rows = self.connection.execute(query.where(resources.c.id.in_(_groups_with(user_id))))
-        return tuple(sorted({name for row in rows for name in row if name}))
+    def groups_by_principal(self, user_ids: Iterable[str]) -> dict[str, tuple[str, ...]]:
+        """Each group by its name and by its external id: Entra's tokens know it by the second."""
+
+        @functools.cache
+        def names_of(group_id: str) -> list[str]:
+            query = self._select(resources.c.document["displayName"].as_string(), resources.c.external_id)
+            rows = self.connection.execute(query.where(resources.c.id == group_id))
+            return [name for row in rows for name in row if name]
+
+        users = self._select(resources.c.id, resources.c.principal).filter_by(type="User")
+        found = {}
+        # Not a join: just after an import PostgreSQL has no statistics, and plans a very slow one.
+        for batch in batched(user_ids, BATCH):
+            names = defaultdict[str, set[str]](set)
+            for row in self.connection.execute(
+                memberships.select().where(memberships.c.user_id.in_(batch))
+            ).all():
+                names[row.user_id].update(names_of(row.group_id))
+            for user_id, principal in self.connection.execute(users.where(resources.c.id.in_(batch))):
+                found[principal] = tuple(sorted(names[user_id]))
+        return found
 
     def put(self, kind: str, name: str, principal: str | None, document: Document) -> None:
         row = {

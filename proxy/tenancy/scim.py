@@ -21,6 +21,7 @@ from proxy.store import directory, events, members
 from proxy.store.members import Entry
 from proxy.store.scim import Resources
 from proxy.tenancy.admin import Admin
+from proxy.tenancy.scim_patches import simplified
 
 
 class Email(models.Email):
@@ -67,6 +68,10 @@ def answer(admin: Admin, request: ScimRequest, is_write: bool, connection: sa.Co
         events.lock(connection)
     if not is_label(request.path):
         raise models.NotFoundException
+    if request.method == "PATCH":
+        group_id = request.path.removesuffix("/").rpartition("/")[2]
+        for group in Resources(connection, admin.tenant).documents(["Group"], id=group_id):
+            request = replace(request, body=simplified(request.body, group.get("members") or []))
     return ScimHandler(SERVICE, _Storage(admin, connection)).handle(request)
 
 
@@ -158,9 +163,9 @@ class _Storage(ScimStorage):
             before, after = (_people(cast(Group | None, each)) for each in (old, new))
             write()
             is_renamed = not (old and new) or _names(cast(Group, old)) != _names(cast(Group, new))
-            for user_id in before | after if is_renamed else before ^ after:
-                if entry := self._entry(self._kept.principal_of(user_id)):
-                    changes.append((entry, replace(entry, groups=self._kept.groups_of(user_id))))
+            groups = self._kept.groups_by_principal(before | after if is_renamed else before ^ after)
+            entries = members.among(self._connection, self._tenant, groups)
+            changes = [(entry, replace(entry, groups=groups[entry.principal])) for entry in entries]
         else:
             former = self._entry(self._kept.principal_of(str(old.id))) if old else None
             write()
@@ -179,7 +184,7 @@ class _Storage(ScimStorage):
         )
 
     def _as_member(self, entry: Entry, old: User | None, new: User) -> Entry:
-        entry = replace(entry, groups=self._kept.groups_of(str(new.id)))
+        entry = replace(entry, groups=self._kept.groups_by_principal([str(new.id)])[entry.principal])
         if new.active is False:
             return _removed(entry)
         # A new surname must not bring back someone whom an admin has removed, or undo a role given by hand.

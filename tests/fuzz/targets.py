@@ -31,6 +31,7 @@ from providers.credentials.aws_sigv4.signer import Resigner
 from providers.identity import jwts
 from providers.replies import json_object
 from proxy.engine import dns
+from proxy.tenancy.scim_patches import simplified
 from tests.support.policy import FORM, JSON, enforce, route
 
 # Each target, with the inputs that its search starts from.
@@ -236,3 +237,12 @@ def tokens_and_keys(data):
     ):
         with contextlib.suppress(KeyleaseError):
             read()
+
+
+@target(
+    b'{"Operations": [{"op": "Remove", "path": "members", "value": [{"value": "a"}]}, {"op": "add"}]}',
+    b'{"operations": [{"op": "remove", "path": "members[value eq \\"b\\"]"}]}',
+)
+def group_patch(data):
+    changed = simplified(data, [{"value": "a"}, {"value": "b"}])
+    assert changed == data or isinstance(json.loads(changed)["operations"], list)

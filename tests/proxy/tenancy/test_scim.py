@@ -1,17 +1,24 @@
 """SCIM, checked by scim2-tester, and in the dialects that Okta's and Microsoft's guides describe."""
 
+import json
 from collections import Counter
 
 import httpx
 import httpx2
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from scim2_client.engines.httpx2 import SyncSCIMClient
+from scim2_models import Group, PatchOp
 from scim2_tester import Status, check_server
 
+from proxy.tenancy.scim import SERVICE
+from proxy.tenancy.scim_patches import simplified
 from tests.support.service import Service, refusal
 
 USER, GROUP = (f"urn:ietf:params:scim:schemas:core:2.0:{name}" for name in ("User", "Group"))
 ENTERPRISE = "urn:ietf:params:scim:schemas:extension:enterprise:2.0:User"
+PATCH = "urn:ietf:params:scim:api:messages:2.0:PatchOp"
 ALICE = "alice@acme.test"
 
 
@@ -32,7 +39,7 @@ class Scim:
         return reply.json()["meta"]["location"], reply.json()["id"]
 
     def patch(self, url, *operations):
-        body = {"schemas": ["urn:ietf:params:scim:api:messages:2.0:PatchOp"], "Operations": operations}
+        body = {"schemas": [PATCH], "Operations": operations}
         return self.http.patch(url, json=body).status_code
 
     def member(self, subject=ALICE):
@@ -191,3 +198,35 @@ def test_new_name_keeps_what_was_decided_about_the_person(site, acme):
     scim.patch(user, {"op": "replace", "path": "active", "value": False})
     assert scim.http.put(user, json={"schemas": [USER], "userName": "c"}).json()["active"] is False
     assert [member.subject for member in scim.tenant.members(removed=True)] == ["a", "b", "c"]
+
+
+def test_member_leaves_a_group_by_id_whatever_else_is_said_of_them(site, acme):
+    scim = Scim(site)
+    user, user_id = scim.create("User", userName=ALICE)
+    _, other_id = scim.create("User", userName="bob")
+    group, _ = scim.create("Group", displayName="Ops", members=[{"value": other_id}])
+    add = {"op": "add", "path": "members", "value": [{"value": user_id, "display": "Old Name"}]}
+    unusual = {"op": "remove", "path": 'members[display eq "Nobody"]'}
+    for said in ({"display": "New Name"}, {"type": "User"}, {"$ref": user}):
+        remove = {"OP": "Remove", "Path": "Members", "Value": [{"Value": user_id, **said}]}
+        for operations, groups in (([remove, add], ["Ops"]), ([remove], []), ([add, unusual, remove], [])):
+            assert scim.patch(group, *operations) < 300
+            assert (scim.member().groups, scim.member("bob").groups) == (groups, ["Ops"])
+
+
+@given(st.lists(st.tuples(st.sampled_from(["add", "remove", "filter"]), st.sampled_from("abc")), min_size=1))
+def test_folded_patch_leaves_the_members_that_the_library_would(changes):
+    operations = [
+        {"op": "remove", "path": f'members[value eq "{name}"]'}
+        if verb == "filter"
+        else {"op": verb, "path": "members", "value": [{"value": name}]}
+        for verb, name in changes
+    ]
+    members, body = [{"value": "a"}], json.dumps({"schemas": [PATCH], "Operations": operations}).encode()
+
+    def after(patch):
+        group = Group(display_name="Ops", members=members)
+        PatchOp[Group].model_validate_json(patch).patch(group, scim_policy=SERVICE.provider.policy)
+        return sorted(member.value for member in group.members or ())
+
+    assert after(simplified(body, members)) == after(body)
