@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import traceback
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -76,9 +77,15 @@ class SecretError(KeyleaseError):
 class NetworkError(KeyleaseError):
     """A service that keylease relies on can't be reached, or gave no usable answer."""
 
+    def __str__(self) -> str:
+        return without_queries(super().__str__())
+
 
 class IdentityError(KeyleaseError):
     """Someone is not who they have to be: the proof is missing or bad, or they are not a member."""
+
+    def __str__(self) -> str:
+        return without_queries(super().__str__())
 
 
 class DirectoryError(KeyleaseError):
@@ -126,6 +133,11 @@ def ambiguous(message: str, hint: str) -> Refusal:
 def shown(text: str) -> str:
     """Untrusted text as it appears in a message: quoted, escaped and short."""
     return repr(text[:80]) + ("..." if len(text) > 80 else "")
+
+
+def without_queries(message: str) -> str:
+    """A URL's query is where serverless functions take their keys."""
+    return re.sub(r"(?i)(https?://[^\s?]{1,2048})\?\S*", r"\1", message)
 
 
 def describe(error: BaseException) -> str:

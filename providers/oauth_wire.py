@@ -9,7 +9,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 from urllib.parse import parse_qsl, quote, quote_plus, unquote_plus, urlencode
 
-from keylease.errors import KeyleaseError, NetworkError
+from keylease.errors import KeyleaseError, NetworkError, without_queries
 from keylease.extensions.identity import Tokens
 from keylease.extensions.network import Network
 from keylease.policy.scrubbing import Scrubber
@@ -26,7 +26,7 @@ class OAuthError(KeyleaseError):
     """The server answered, and said no."""
 
     def __init__(self, code: str, description: str) -> None:
-        super().__init__(f"{code}: {description}" if description else code)
+        super().__init__(without_queries(f"{code}: {description}" if description else code))
         self.code = code
 
 

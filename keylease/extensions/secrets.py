@@ -23,7 +23,7 @@ class SecretSource(Extension):
         return await self.read(network)
 
 
-class _Sent(SecretSource):
+class SentSecret(SecretSource):
     value: SecretStr
 
     async def read(self, network: Network) -> Secret:
@@ -35,7 +35,7 @@ def _source(data: object, info: ValidationInfo) -> Extension:
         # Otherwise a tenant's admin could have keylease send its own variables and files anywhere.
         if not isinstance(data, str) or not data.strip() or data == MASK:
             raise ValueError("should be the secret itself; only proxy.yaml may name a source")
-        return _Sent(value=SecretStr(data.strip()))
+        return SentSecret(value=SecretStr(data.strip()))
     sources = installed("keylease.secrets")
     named = sources.keys() & data.keys() if isinstance(data, dict) else set()
     if len(named) != 1:

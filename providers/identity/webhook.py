@@ -45,7 +45,8 @@ class Webhook(IdentityProvider):
         headers = webhooks.signed_headers(secret, body)
         reply = await network.call("POST", self.url, content=body, headers=headers, timeout=_TIMEOUT)
         if reply.status_code != 200:
-            failure = NetworkError if reply.status_code >= 500 else IdentityError
+            is_outage = reply.status_code >= 500 or reply.status_code in (408, 429)
+            failure = NetworkError if is_outage else IdentityError
             raise failure(f"the identity webhook answered with status {reply.status_code}")
         if secret:
             # Under this request's id, so that an earlier answer can't be played again.

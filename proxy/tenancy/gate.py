@@ -1,8 +1,8 @@
 """From a token to a member. When a token is refused, nobody else is tried in its place."""
 
-import contextlib
 import re
 import time
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 from functools import partial
@@ -18,7 +18,7 @@ from keylease.extensions.identity import Identity, IdentityProvider
 from keylease.extensions.network import Network
 from keylease.members import Member, Proof, canonical, is_label, traits_of
 from keylease.secret import Secret
-from providers.identity.jwts import SKEW
+from providers.identity.jwts import SKEW, stated
 from providers.outside import Outside
 from proxy.store import Store, api_keys, events, members, sessions
 from proxy.store.members import Entry
@@ -76,8 +76,14 @@ class Gate:
         if identity.kind == "workload" and issuers:
             return await self._verify(tenant, token, "workload")
         if issuer:  # one issuer signs for both, and the operator has said which subjects are workloads
-            with contextlib.suppress(IdentityError):
+            try:
                 return await self._workload(issuer, token)
+            except IdentityError as error:  # a workload whose check fails must not become a user
+                names = (identity.subject, str(stated(token, "sub") or identity.subject))
+                if any(_is_among(issuer.subjects or (), canonical(name)) for name in names):
+                    raise IdentityError(
+                        f"the subject is a workload's under tenants.{tenant}.workloads, but {error}"
+                    ) from None
         if offered == "workload" and identity.kind == "user":
             raise IdentityError(
                 f"the token is a user's; list its issuer under tenants.{tenant}.workloads if not"
@@ -139,9 +145,13 @@ def checked(provider: IdentityProvider, identity: Identity) -> Identity:
     if identity.expires_at is not None and identity.expires_at <= time.time() - SKEW:
         raise IdentityError("the token has expired")
     subject = canonical(identity.subject)
-    if provider.subjects and not any(matches(pattern, subject) for pattern in provider.subjects):
+    if provider.subjects and not _is_among(provider.subjects, subject):
         raise IdentityError(f"{shown(subject)} is not among the provider's `subjects`")
     return replace(identity, subject=subject, groups=tuple(filter(is_label, identity.groups)))
+
+
+def _is_among(patterns: Iterable[str], subject: str) -> bool:
+    return any(matches(pattern, subject) for pattern in patterns)
 
 
 def matches(pattern: str, subject: str) -> bool:

@@ -8,8 +8,9 @@ from typing import Any
 from keylease.config.load import parse_identity
 from keylease.config.schema import Config
 from keylease.errors import ConfigError, IdentityError, StateError
+from keylease.extensions.base import Extension, extensions_in
 from keylease.extensions.identity import IdentityProvider
-from keylease.extensions.secrets import MASK
+from keylease.extensions.secrets import MASK, SentSecret
 from proxy.store import Store
 
 
@@ -44,8 +45,11 @@ def masked(provider: IdentityProvider) -> dict[str, Any]:
 
 
 def fingerprint(provider: IdentityProvider) -> str:
-    return hashlib.sha256(json.dumps(_dumped(provider), sort_keys=True).encode()).hexdigest()
+    """Of its settings, and of where its secrets are kept."""
+    parts = (each for each in extensions_in(provider) if not isinstance(each, SentSecret))
+    text = "".join(json.dumps(_dumped(each), sort_keys=True) for each in parts)
+    return hashlib.sha256(text.encode()).hexdigest()
 
 
-def _dumped(provider: IdentityProvider) -> dict[str, Any]:
-    return provider.model_dump(mode="json", by_alias=True, exclude_unset=True)
+def _dumped(extension: Extension) -> dict[str, Any]:
+    return extension.model_dump(mode="json", by_alias=True, exclude_unset=True)

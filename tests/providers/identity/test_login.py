@@ -164,3 +164,13 @@ def test_token_validate_says_why_not_and_enrols_nobody(site, acme):
 def test_bare_issuer_of_tokens_offers_no_browser(site, acme):
     acme.identity["jwks_url"] = "https://other.test/jwks"
     assert "signs people in by a token (--user-token-file)" in site.complaint("login", "--no-browser")
+
+
+def test_session_ends_when_the_providers_secret_is_taken_from_elsewhere(site, acme):
+    for name in ("leaked", "fresh"):
+        (site.folder / name).write_text(name * 10)
+    acme.identity |= {"client_id": "keylease", "client_secret": {"file": "leaked"}}
+    site.output("login", *acme.flags())
+    assert "alice" in site.output("whoami")
+    acme.identity["client_secret"] = {"file": "fresh"}
+    assert "has been changed" in site.complaint("whoami")

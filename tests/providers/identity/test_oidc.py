@@ -276,3 +276,11 @@ def test_unsafe_settings_fail_at_load(site, acme, settings, why):
     with pytest.raises(ConfigError, match=why) as raised:
         load_config(site.save())
     assert "canary" not in str(raised.value)
+
+
+def test_key_in_a_urls_query_is_in_no_error(acme, check, clock):
+    acme.identity["jwks_url"] = f"{URL}/jwks?code=canary"
+    assert check.refusal(acme.token(name="unknown")).startswith(f"{URL}/jwks has no ES256 key")
+    acme.keys = None
+    clock(301)
+    assert check.failure(acme.token()) == f"{URL}/jwks is not JSON with `keys`"

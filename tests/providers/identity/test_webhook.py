@@ -59,6 +59,7 @@ def test_anything_else_is_a_refusal(hook, check, backend):
     assert {seen.target for seen in backend.seen} == {"/verify"}
     for reply, why in (
         (JSONResponse(YES, 500), "status 500"),
+        (JSONResponse(YES, 429), "status 429"),
         (JSONResponse(YES | {"x": " " * 70000}), "limit"),
     ):
         hook["answer"] = always(reply)

@@ -179,3 +179,9 @@ def test_workload_of_the_users_own_issuer_is_never_taken_for_a_user(acme, check)
     acme.tenant["workloads"] = [acme.identity | {"subjects": "svc-*"}]
     assert [check(acme.token(subject)).kind for subject in ("svc-1", "alice")] == ["workload", "user"]
     assert "`subjects`" in check.refusal(acme.token("alice"), "workload")
+
+
+def test_workload_whose_own_check_fails_is_not_taken_for_a_user(acme, check):
+    acme.tenant["workloads"] = [acme.identity | {"subjects": "svc-*", "audience": "jobs"}]
+    assert "is a workload's under tenants.acme.workloads, but" in check.refusal(acme.token("svc-1"))
+    assert check(acme.token("alice")).kind == "user"
