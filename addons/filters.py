@@ -1,6 +1,7 @@
 """Filters that a response body streams through, each keeping one kind of framing intact."""
 
-from collections.abc import Iterator
+import time
+from collections.abc import Iterable, Iterator
 from typing import Protocol
 
 from wsproto.frame_protocol import FrameProtocol, Opcode, ParseFailed
@@ -11,6 +12,8 @@ from providers.dialer import unreachable
 
 _MAX_UNPACKED = 256 * 2**20
 _MAX_MESSAGE = 16 * 2**20
+# Of the processor. A plugin that can store an object chooses what comes back, and how it is labelled.
+_MAX_SECONDS = 2
 
 
 class Filter(Protocol):
@@ -32,10 +35,18 @@ class Chain:
         return self._second.feed(self._first.end()) + self._second.end()
 
 
+def _in_time(pieces: Iterable[bytes]) -> Iterator[bytes]:
+    """Bounds the time for which the work on one chunk's pieces holds up every other connection."""
+    deadline = time.thread_time() + _MAX_SECONDS
+    for piece in pieces:
+        if time.thread_time() > deadline:
+            raise unreachable(None, "its reply takes too long to inspect")
+        yield piece
+
+
 def _unpacked(decoder: Decoder, data: bytes, limit: int, *, is_last: bool = False) -> Iterator[bytes]:
-    """`limit` bounds the time for which one chunk can hold up every other connection."""
     try:
-        for piece in decoder.feed(data):
+        for piece in _in_time(decoder.feed(data)):
             if (limit := limit - len(piece)) < 0:
                 raise CodingError("unpacks to too much at once")
             yield piece
@@ -100,15 +111,22 @@ class RpcMessages:
         self._compressed = bytearray()
 
     def feed(self, data: bytes) -> bytes:
-        output, at = [], 0
+        output = bytearray()
+        for piece in _in_time(self._scrubbed(data)):
+            output += piece
+            if len(output) > len(data) + 4 * _MAX_MESSAGE:
+                raise unreachable(None, "its reply unpacks to too much at once")
+        return bytes(output)
+
+    def _scrubbed(self, data: bytes) -> Iterator[bytes]:
+        at = 0
         while at < len(data):
             piece = data[at : at + (self._left or 5 - len(self._prefix))]
             at += len(piece)
-            output.append(self._content(piece) if self._left else self._head(piece))
+            yield self._content(piece) if self._left else self._head(piece)
             if len(self._prefix) == 5 and not self._left:
-                output.append(self._uncompressed() if self._prefix[0] & 1 else self._plain.end())
+                yield self._uncompressed() if self._prefix[0] & 1 else self._plain.end()
                 self._prefix = b""
-        return b"".join(output)
 
     def end(self) -> bytes:
         if self._prefix:

@@ -11,6 +11,9 @@ from keylease.secret import Secret
 
 # A shorter piece of base64 would match ordinary data by chance.
 _MIN_FRAGMENT = 10
+# What a secret may be made of, narrowest first. Most lines, and most JSON, end in something else.
+_TOKEN = bytes(range(0x21, 0x7F)).translate(None, b"\"'(),<>[]{}")
+_ALPHABETS = (_TOKEN, _TOKEN + b" ", bytes(range(256)).translate(None, b"\r\n"), bytes(range(256)))
 
 
 def _json(text: str, escaped: str = "", digits: str = "04x") -> str:
@@ -61,6 +64,8 @@ class Scrubber:
                 if len(form) >= (1 if spell in _SPELLINGS else _MIN_FRAGMENT):
                     forms.setdefault(form, spell(stand_in).encode())
         self._forms = sorted(forms.items(), key=lambda form: -len(form[0]))
+        self._longest, used = max(map(len, forms), default=0), b"".join(forms)
+        self._alphabet = next(each for each in _ALPHABETS if not used.translate(None, each))
 
     def scrub(self, data: bytes, *, same_length: bool = False) -> bytes:
         """With `same_length`, the placeholder is cut, or padded with '*', to the size of what it hides."""
@@ -72,15 +77,17 @@ class Scrubber:
         return data
 
     def safe_cut(self, data: bytes) -> int:
-        """How much of the data can be scrubbed now, whatever comes next."""
-        cut = len(data)
-        for form, _ in self._forms:
-            at = data.find(form[0], max(0, len(data) - len(form) + 1), cut)
-            while at != -1 and not form.startswith(data[at:]):
-                at = data.find(form[0], at + 1, cut)
-            cut = cut if at == -1 else at
+        """How much of the data can be scrubbed now, whatever comes next.
+
+        The ending is not compared with the secret. A sandbox can see where a reply is cut, so it could
+        have a backend repeat its guesses, and learn the secret one character at a time.
+        """
+        start = max(0, len(data) - max(self._longest - 1, 0))
+        cut = start + len(data[start:].rstrip(self._alphabet))
+        for _ in range(3):  # not inside a UTF-8 character
+            cut -= 0 < cut < len(data) and data[cut] & 0xC0 == 0x80
         # What might begin a secret might also end one that is complete. That one is held back whole.
-        while cut < len(data):
+        while 0 < cut < len(data):
             spans = (
                 data.find(form, max(0, cut - len(form) + 1), cut + len(form) - 1) for form, _ in self._forms
             )
@@ -91,7 +98,7 @@ class Scrubber:
 
 
 class StreamScrubber:
-    """Scrubs across chunks, holding back only an ending that could be the start of a secret."""
+    """Scrubs across chunks, holding back an ending that looks as if it could be the start of a secret."""
 
     def __init__(self, scrubber: Scrubber, *, same_length: bool = False) -> None:
         self._scrubber = scrubber
@@ -106,4 +113,4 @@ class StreamScrubber:
 
     def end(self) -> bytes:
         held, self._held = self._held, b""
-        return self._scrubber.scrub(held, same_length=self._same_length)
+        return held and self._scrubber.scrub(held, same_length=self._same_length)

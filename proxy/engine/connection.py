@@ -30,6 +30,8 @@ log = structlog.get_logger()
 _MODE = mode_specs.ProxyMode.parse("regular")
 _QUIET_SECONDS = 0.5
 # A peer that sends requests or pings and never reads the answers is paused at this much.
+# A reply is the provider's doing, and is not charged to the run unless one chunk takes this long.
+_SLOW_REPLY = 0.2
 _MAX_UNREAD = 16 * 2**20
 _SWEEPER = Sweeper()
 
@@ -163,8 +165,8 @@ class ClientConnection(Dispatcher):
 
     def _paced(self, source: connection.Connection, streams: Streams) -> asyncio.StreamReader:
         def owed() -> float:
-            usage = self._limiter.usage_of(self) if source is self.client else None
-            return usage.time_owed() if usage else 0
+            seconds = usage.time_owed() if (usage := self._limiter.usage_of(self)) else 0
+            return seconds if source is self.client or seconds > _SLOW_REPLY else 0
 
         paced = PacedReader(
             streams, lambda: self._should_pause(source), owed, lambda: self._wires.were_reset.add(source)
@@ -187,7 +189,8 @@ class ClientConnection(Dispatcher):
         """Charges a run for the time that its bytes take. Pings and tiny chunks are not requests."""
         # A connection's first bytes wait for its layers to be chosen, and are handled after those hooks.
         is_setup = isinstance(event, events.HookCompleted) and not hasattr(event.command, "flow")
-        if is_setup or (isinstance(event, events.DataReceived) and event.connection is self.client):
+        is_own = isinstance(event, events.DataReceived) and event.connection is self.client
+        if is_setup or is_own or seconds > _SLOW_REPLY:
             self._limiter.charge(self, seconds)
         if isinstance(event, events.DataReceived):
             _SWEEPER.count(len(event.data))

@@ -19,6 +19,7 @@ else:
     from backports import zstd
 
 PACK = {"gzip": gzip.compress, "deflate": zlib.compress, "br": brotli.compress, "zstd": zstd.compress}
+BOMB = gzip.compress(bytes(15 * 2**20))
 GET = b"GET / HTTP/1.1\r\nHost: api.test"
 
 
@@ -201,3 +202,17 @@ def test_requests_own_credential_is_scrubbed_however_many_were_minted_since(site
         reply = client.get("/", headers={"Authorization": f"Bearer {PLACEHOLDER}{narrowed}"})
         assert reply.text == f"Bearer {PLACEHOLDER}"
     assert len({seen.headers["authorization"] for seen in backend.seen}) == 10
+
+
+@pytest.mark.parametrize(
+    ("body", "coding"),
+    [
+        (brotli.compress(bytes(50 * 2**20), quality=1), b"Content-Encoding: br"),
+        ((b"\1" + len(BOMB).to_bytes(4) + BOMB) * 50, b"Grpc-Encoding: gzip"),
+    ],
+    ids=["many messages", "large messages"],
+)
+def test_small_reply_that_is_endless_work_is_withheld(site, raw, monkeypatch, body, coding):
+    monkeypatch.setattr("addons.filters._MAX_SECONDS", 0.2)
+    raw.reply(whole(body, b"Content-Type: application/grpc", coding))
+    assert code(site.serve().client().get("/")) == "upstream_unreachable"

@@ -18,7 +18,7 @@ cuts = st.lists(st.integers(0, 999), max_size=12)
 
 
 @given(
-    st.text("ab/", min_size=2, max_size=9),
+    st.text('ab/ "é', min_size=2, max_size=9),
     st.lists(st.text("ab/ ", max_size=5), max_size=5),
     cuts,
     st.booleans(),
@@ -44,14 +44,23 @@ def test_base64_is_caught_at_any_alignment(before, after, encode):
     assert b"live-01234" not in base64.urlsafe_b64decode(scrubbed)
 
 
-def test_only_a_possible_start_is_held_back():
+def test_only_an_unfinished_word_is_held_back():
     stream = StreamScrubber(Scrubber([(Secret("secret-value"), "X")]))
-    assert [stream.feed(piece) for piece in (b"one\n", b"two sec", b"ond", b" secret-value")] == [
-        b"one\n",
-        b"two ",
-        b"second",
-        b" X",
-    ]
+    pieces = (b"one\n", b"two sec", b"ond", b" secret-value", b' {"a": 1}')
+    assert [stream.feed(piece) for piece in pieces] == [b"one\n", b"two ", b"", b"second ", b'X {"a": 1}']
+
+
+@given(st.text("ab", min_size=12, max_size=12), st.text("ab", min_size=12, max_size=12), st.data())
+def test_where_a_stream_is_cut_says_nothing_of_the_secret(secret, other, data):
+    guess = b"> " + secret[: data.draw(st.integers(0, 11))].encode()
+    right, wrong = (StreamScrubber(Scrubber([(Secret(each), "X")])) for each in (secret, other))
+    assert right.feed(guess) == wrong.feed(guess)
+
+
+@given(st.text("aé漢 ", max_size=200))
+def test_text_is_cut_between_characters(text):
+    stream = StreamScrubber(Scrubber([(Secret("pässword"), "X")]))
+    assert stream.feed(text.encode()).decode() + stream.end().decode() == text
 
 
 @given(
