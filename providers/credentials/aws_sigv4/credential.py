@@ -3,7 +3,7 @@
 import hashlib
 import re
 from typing import Annotated, Self
-from urllib.parse import parse_qsl, urlencode
+from urllib.parse import urlencode
 from xml.etree import ElementTree
 
 from pydantic import Field, model_validator
@@ -12,7 +12,7 @@ from keylease import faults
 from keylease.context import CallContext
 from keylease.errors import NetworkError, Refusal, shown
 from keylease.extensions.credentials import Credential, Lease, MintRequest, Signer
-from keylease.policy import templates
+from keylease.policy import pairs, templates
 from keylease.policy.request import Request
 from keylease.settings import Url, Words, matching
 from providers import aws
@@ -21,6 +21,7 @@ from providers.credentials.static import reread_lease
 
 # Their answers hold credentials, which no scrubbing would know.
 _ISSUING = ("iam", "sts", "s3express", "sso", "eks-auth")
+_WHO_AM_I = ["Action=GetCallerIdentity", "Version=2011-06-15"]
 _TAG_VALUE = re.compile(r"[\w .:/=+@-]{0,256}")
 
 
@@ -57,23 +58,18 @@ class AwsSigV4(Credential, aws.KeySettings):
     def check(self, request: Request, signer: Signer | None) -> None:
         assert isinstance(signer, Resigner)
         signer.check(request)
-        # Its source is in a header, where neither `domains` nor a binding sees it.
-        if not self.allow_copy and any(
-            re.match(r"x.amz.(copy|rename).source", name.lower()) for name, _ in request.headers
-        ):
+        # Its source is in a header, or in the query as one, where neither `domains` nor a binding sees it.
+        names = [*(name for name, _ in request.headers), *(pair.name for pair in pairs.split(request.query))]
+        if not self.allow_copy and any(re.match(r"x.amz.(copy|rename).source", n.lower()) for n in names):
             raise Refusal(
                 "route_not_allowed", "Copying within S3 is not allowed.", "Download it, then upload it."
             )
         if signer.service in self.services if self.services else signer.service not in _ISSUING:
             return
         # Tools such as Terraform begin by asking who they are.
-        fields = parse_qsl(f"{request.query}&{(request.body or b'').decode('latin-1')}")
-        is_plain = not request.values("X-Amz-Target") and request.path == "/"
-        if not (
-            signer.service == "sts"
-            and is_plain
-            and sorted(fields) == [("Action", "GetCallerIdentity"), ("Version", "2011-06-15")]
-        ):
+        fields = [*request.query.split("&"), *(request.body or b"").decode("latin-1").split("&")]
+        is_plain = request.path == "/" and not any(map(request.values, ("X-Amz-Target", "Content-Encoding")))
+        if not (signer.service == "sts" and is_plain and sorted(filter(None, fields)) == _WHO_AM_I):
             raise Refusal(
                 "route_not_allowed",
                 f"Requests to the AWS service {signer.service} are not signed.",

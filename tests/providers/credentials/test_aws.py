@@ -130,6 +130,14 @@ def test_what_would_hand_out_a_credential_or_bring_one_is_refused(site, aws, mot
     assert code(proxy.client().put(f"{S3}/files/a", headers=chunks)) == "request_ambiguous"
     copy = partial(client(site, proxy, "s3").copy_object, Bucket="files", Key="m_42", CopySource="files/m_7")
     assert refused(copy) == "route_not_allowed"
+    signed = {"Authorization": chunks["Authorization"], "X-Amz-Content-SHA256": "UNSIGNED-PAYLOAD"}
+    in_query = proxy.client().put(f"{S3}/files/a?X-Amz-Copy-Source=files/m_7", headers=signed)
+    assert "Copying" in in_query.json()["message"]
+    asking = {"Authorization": chunks["Authorization"].replace("/s3/", "/sts/")}
+    unclear = proxy.client().post(
+        f"{S3}/?Action=GetCallerIdentity&Version=2011-06-15", content="x", headers=asking
+    )
+    assert "service sts" in unclear.json()["message"]
     aws["services"] = ["sqs"]
     assert refused(client(site, site.serve(), "s3").list_buckets) == "route_not_allowed"
 
