@@ -14,8 +14,6 @@ from keylease.errors import Refusal
 _DELAY, _MAX_DELAYED = 0.25, 64
 # How many bodies of the largest size a run may have in memory at once.
 _BODIES = 8
-# Bodies up to this size are bounded by the number of requests, which is quicker to check.
-SMALL_BODY = 64 * 1024
 # The share of a worker's time that reading one run's bytes may take, and how many seconds it may run ahead.
 _SHARE, _SHARE_ALONE, _BURST = 0.4, 0.9, 0.1
 # For requests that belong to no live run, all together.
@@ -41,6 +39,8 @@ class Usage:
     links: set[Link] = field(default_factory=set)
     delayed: int = 0
     paid_at: float = 0
+    # One large body at a time, which leaves a parser free for the other runs.
+    parsing: asyncio.Lock = field(default_factory=asyncio.Lock)
     # For the run (None) and for each provider: the time at which its allowance will be whole again.
     _whole_at: dict[str | None, float] = field(default_factory=dict)
 

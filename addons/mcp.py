@@ -4,6 +4,7 @@ import re
 
 from addons import route
 from addons.call import Call
+from addons.limits import Usage
 from keylease.config.providers import McpServer
 from keylease.config.schema import Config
 from keylease.context import CallContext
@@ -18,7 +19,7 @@ _EVENT_END = re.compile(rb"(?:\r\n|\n|\r(?!\n)){2}")
 
 
 async def enforce(
-    config: Config, run: CallContext, server: McpServer, call: Call, scopes: Scopes
+    config: Config, run: CallContext, server: McpServer, call: Call, scopes: Scopes, usage: Usage
 ) -> tuple[list[Pin], Scopes]:
     """The pins that were enforced, and the scopes narrowed to the called tool's."""
     gate = call.mcp = McpGate(server, run, config.limits)
@@ -27,7 +28,7 @@ async def enforce(
         raise ambiguous("The MCP endpoint takes no query, and a body only with POST.", "Remove it.")
     if request.method == "POST":
         try:
-            await route.parse(request, lambda: _check_post(gate, call))
+            await route.parse(config, request, usage, lambda: _check_post(gate, call))
         finally:
             call.record.tool = message.tool_name
     if scopes is None or message.tool is None or message.tool.scopes is None:

@@ -13,7 +13,7 @@ from mitmproxy import http
 
 from addons import audit, context, destination, inject, internal, mcp, refuse, retry, route, scrub
 from addons.call import Call, Leased, Origin, ReadBody, Services
-from addons.limits import SMALL_BODY, Link, Usage
+from addons.limits import Link, Usage
 from keylease.context import CallContext
 from keylease.errors import Refusal
 from keylease.policy import destinations
@@ -89,11 +89,9 @@ class Pipeline:
             if needs_body(match.route, request):
                 await read_body()
             if provider.mcp and provider.all_routes and match.route is provider.all_routes[0]:
-                pins, scopes = await mcp.enforce(config, run, provider.mcp, call, scopes)
+                pins, scopes = await mcp.enforce(config, run, provider.mcp, call, scopes, usage)
             else:
-                await route.enforce(config, match, request, pins)
-            if len(request.body or b"") > SMALL_BODY:  # it may have come compressed
-                usage.check_memory(config.limits)
+                await route.enforce(config, match, request, pins, usage)
             call.record.bindings = [pin.to_json() for pin in pins]
 
         lease = leased = None

@@ -122,9 +122,10 @@ def _enforce_body(route: Route, request: Request, pins: Sequence[Pin], limits: L
         if len(text) > limits.max_form_size:
             raise content.too_large(limits.max_form_size, "max_form_size")
         send_plain(request, text.encode("latin-1"))
-    elif body:
-        _inspect(route, request.method, declared, body, pins, limits)
-        if body is not request.body:
+    else:
+        if body:
+            _inspect(route, request.method, declared, body, pins, limits)
+        if request.body and body is not request.body:
             send_plain(request, body)  # compressed bytes could read as something else to a server
 
 

@@ -62,7 +62,7 @@ def take_placeholders(
             f"The request brings a credential of its own in {foreign[0]}.",
             f"Send the placeholder in {provider.env[0]}, or none." if provider.env else "Send none.",
         )
-    request.headers = [header for header in request.headers if header not in headers]
+    request.headers = [header for header in request.headers if fold(header[0]) not in in_headers]
     if parameters:
         request.query = pairs.join([pair for pair in query if fold(pair.name) not in in_query])
     return scopes

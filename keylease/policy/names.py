@@ -11,6 +11,10 @@ import unicodedata
 from collections.abc import Callable, Sequence
 from urllib.parse import unquote
 
+from keylease.errors import ambiguous
+
+# Normalising can make a name 18 times as long, and each pass over that holds the interpreter's lock.
+_MAX_NAME = 1024
 # What follows these says where inside a parameter, or how to compare it: `a[b]`, `a.b`, `a(1i)`, `a__in`.
 _STRUCTURE = re.compile(r"[\[\].(:\x00]|__")
 _PUNCTUATION = re.compile(r"[\W_]+")
@@ -25,6 +29,8 @@ def _remembered[T](work: Callable[[str], T]) -> Callable[[str], T]:
 @_remembered
 def fold(name: str) -> str:
     if not name.isascii():
+        if len(name) > _MAX_NAME:
+            raise ambiguous(f"A name of over {_MAX_NAME} characters is not ASCII.", "Use a shorter name.")
         # Java's equalsIgnoreCase takes the dotless i for an i. NFKD splits off the dot of the dotted capital.
         # In pieces, since sorting a run of accents takes quadratic time. They are dropped below anyway.
         pieces = (unicodedata.normalize("NFKD", name[at : at + 32]) for at in range(0, len(name), 32))

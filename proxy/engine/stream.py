@@ -17,7 +17,6 @@ from mitmproxy.proxy.layers.http._hooks import (
 )
 
 from addons.call import Call
-from addons.limits import SMALL_BODY
 from addons.refuse import as_refusal
 from keylease.errors import Refusal, ambiguous
 from keylease.policy.content import too_large
@@ -28,6 +27,7 @@ from proxy.engine.wires import NOT_TAKEN, Wires
 # What a queued event costs beyond its data, so that a flood of tiny chunks also counts.
 _EVENT_SIZE = 256
 _QUICK_HOOKS = (HttpRequestHeadersHook, HttpResponseHeadersHook, HttpResponseHook)
+_SMALL_BODY = 64 * 1024
 # A body that streams is also kept up to this size, in case it has to be sent again.
 _REPLAYABLE = 256 * 1024
 
@@ -125,7 +125,7 @@ class HttpStream(stock.HttpStream):
         limit = Exchange.of(self.flow).body_limit
         if request and len(self.request_body_buf) > limit:
             raise too_large(limit)
-        if request and len(self.request_body_buf) > SMALL_BODY:
+        if request and len(self.request_body_buf) > _SMALL_BODY:
             self._wires.check_memory()
         yield from ()
         return False

@@ -217,14 +217,15 @@ def test_covering_and_resembling_follow_from_matching(first, second, method, pat
         assert first.match(method, path) is not None or not first.covers(second)
 
 
-def test_compressed_form_leaves_plain_even_with_no_binding():
+@pytest.mark.parametrize("form", [b"a=1", b""])
+def test_compressed_form_leaves_plain_even_with_no_binding(form):
     # PHP and Rack ignore Content-Encoding, and would find the field in gzip's file name.
     packed = io.BytesIO()
     with gzip.GzipFile("=&_method=DELETE&x=", "w", fileobj=packed) as file:
-        file.write(b"a=1")
+        file.write(form)
     headers = [FORM, ("Content-Encoding", "gzip")]
     request = enforce(ROUTES, "POST /notes/7.json", packed.getvalue(), headers)
-    assert (request.body, request.values("Content-Encoding")) == (b"a=1", [])
+    assert (request.body, request.values("Content-Encoding")) == (form, [])
 
 
 def test_long_run_of_any_combining_mark_in_a_path_is_refused():
@@ -245,3 +246,8 @@ def test_very_long_path_may_be_escaped_in_fewer_ways():
         verdict(ROUTES, f"GET /files/{tricky}") == verdict(ROUTES, f"GET /files/{'a' * 60_000}") == "passes"
     )
     assert verdict(ROUTES, f"GET /files/{'a' * 60_000}{tricky}") == "request_ambiguous"
+
+
+def test_very_long_name_must_be_ascii():
+    bodies = (f'{{"{character * 1025}": 1}}' for character in "a\ufdfa")
+    assert [verdict(route(), body=body, headers=[JSON]) for body in bodies] == ["passes", "request_ambiguous"]
