@@ -11,7 +11,7 @@ from cryptography import x509
 from keylease import Lease, NetworkError, Secret
 from providers.credentials.static import Static
 from tests.support.proxy import code
-from tests.support.raw import eventually, refusal_in
+from tests.support.raw import eventually, is_cut, refusal_in
 from tests.support.site import SECRET
 
 
@@ -160,5 +160,4 @@ def test_unopened_host_still_needs_a_live_run_and_a_matching_name(site, backend,
     assert not is_unopened(proxy.tunnel("api.test:443"))
     with proxy.tls("open.test", "open.test:443") as connection:
         proxy.wait_for(proxy.engine.end_run(proxy.context.run_id))
-        with pytest.raises(ConnectionResetError):
-            connection.recv(1)
+        assert is_cut(connection)

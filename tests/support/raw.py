@@ -25,6 +25,13 @@ def read_all(connection):
     return b"".join(iter(lambda: connection.recv(65536), b""))
 
 
+def is_cut(connection):
+    """Over TLS, Python reports a reset as one from 3.13, and as the end of the stream before."""
+    with contextlib.suppress(ConnectionResetError):
+        return read_all(connection) == b""
+    return True
+
+
 def reset(connection):
     connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
     connection.close()

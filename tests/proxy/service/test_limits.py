@@ -1,4 +1,3 @@
-import contextlib
 import gzip
 import socket
 import ssl
@@ -13,18 +12,12 @@ from hypothesis import strategies as st
 from addons.limits import Usage
 from keylease.config.service import Rate
 from tests.support.proxy import code
-from tests.support.raw import OK, RawHttp2, eventually, read_all, read_until, refusal_in
+from tests.support.raw import OK, RawHttp2, eventually, is_cut, read_all, read_until, refusal_in
 from tests.support.site import SEARCH
 
 
 def other_run_is_served(proxy):
     return proxy.client(proxy.start_run()[1]).post("/search", json={}).status_code == 200
-
-
-def is_cut(connection):
-    with contextlib.suppress(ConnectionResetError):
-        return read_all(connection) == b""
-    return True
 
 
 def test_rate_is_by_run(site, backend):
@@ -139,7 +132,7 @@ def test_endless_client_hello_is_cut(site):
     connection = site.serve().tunnel()
     records = [b"\x01\xff\xff\xff", *[b"x" * 16_384] * 4]
     connection.sendall(b"".join(b"\x16\x03\x01" + len(each).to_bytes(2) + each for each in records))
-    assert connection.recv(1) == b""
+    assert is_cut(connection)
 
 
 @pytest.mark.parametrize("http2", [False, True])

@@ -20,7 +20,7 @@ from keylease.audit import DraftRecord
 from proxy.service.config_watch import ConfigWatch
 from tests.support.processes import running_with
 from tests.support.proxy import code
-from tests.support.raw import eventually, read_all, refusal_in
+from tests.support.raw import eventually, is_cut, read_all, refusal_in
 from tests.support.service import Service, reload
 from tests.support.site import GRANT, SEARCH, SECRET
 
@@ -84,8 +84,7 @@ def test_ending_a_run_cuts_its_streams_on_every_replica(site, store, backend, ti
             wait_until_cut(lines)
         with pytest.raises(ConnectionClosed):
             websocket.recv(10)
-        with pytest.raises(ConnectionResetError):
-            idle.recv(1)
+        assert is_cut(idle)
         taken = time.monotonic() - began
     print(f"cut after {taken:.2f} s")
     assert taken < 2  # the promise itself, with eight times the polling interval to keep it in
