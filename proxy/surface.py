@@ -8,11 +8,11 @@ from keylease.config.plugins import Plugin
 from keylease.config.providers import McpServer, Provider
 from keylease.config.routes import Guard, Route
 from keylease.config.schema import Config
-from proxy.run.hidden import Files, hidden_paths
+from proxy.run.hidden import hidden_paths, known_configs
 
 
 def trust_surface(config: Config, config_path: Path, name: str) -> dict[str, Any]:
-    plugin = config.plugins[name]
+    plugin, files = config.plugins[name], Files(config_path)
     needs = config.needs(plugin)
     providers = {each: config.providers[each] for each in needs}
     all_guards = [*plugin.tools.values(), *(guard for p in providers.values() for _, guard in guards(p))]
@@ -35,7 +35,7 @@ def trust_surface(config: Config, config_path: Path, name: str) -> dict[str, Any
         "mounts": {
             "read": [*([] if plugin.image else [str(plugin.workdir)]), *map(str, plugin.read)],
             "write": list(map(str, plugin.write)),
-            "hidden": list(map(str, hidden_paths(config, Files(config_path)))),
+            "hidden": list(map(str, hidden_paths(known_configs(config, files), files))),
         },
         "unix_sockets": plugin.unix_sockets,
         "open_hosts": [f"{rule.host}{' (not inspected)' * rule.passthrough}" for rule in config.egress.allow],

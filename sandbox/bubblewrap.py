@@ -9,12 +9,14 @@ import shutil
 import signal
 import socket
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 from keylease.errors import SandboxError
 from sandbox import environment, mounts, remedies, seccomp, signals, system
 from sandbox.helper import Helper
 from sandbox.mounts import Mount
+from sandbox.paths import is_inside, real
 from sandbox.programs import Program
 from sandbox.spec import Spec
 
@@ -28,14 +30,15 @@ _BIND = {"read": "--ro-bind", "entry": "--ro-bind-try", "write": "--bind"}
 
 class Bubblewrap:
     def __init__(self, spec: Spec) -> None:
-        bwrap = shutil.which("bwrap")
+        bwrap = shutil.which("bwrap", path=spec.helper_path)
         if bwrap is None:
             raise SandboxError("bubblewrap is missing; install the package `bubblewrap`")
         self._descriptors: list[int] = []
         self._init: tuple[int, int] | None = None
-        program = Program(spec.command[0], spec.workdir)
         # Sharing / would share everything, and it is where some launchers happen to start.
-        workdir = [] if spec.workdir == Path("/") else [spec.workdir]
+        is_shared = real(spec.workdir) == Path("/") or is_inside([real(spec.workdir)], spec.write)
+        workdir, spec = [] if is_shared else [spec.workdir], replace(spec, workdir=real(spec.workdir))
+        program = Program(spec.command[0], spec.workdir, spec.helper_path)
         plan = mounts.plan(
             system=[*system.paths(), *program.paths],
             read=[*workdir, *spec.read],

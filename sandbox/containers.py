@@ -9,6 +9,7 @@ import csv
 import io
 import json
 import os
+import re
 import secrets
 import shutil
 import socket
@@ -17,10 +18,11 @@ import sys
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 from keylease.config.plugins import Container
 from keylease.errors import SandboxError
-from sandbox import environment, listen, mounts, seccomp, signals, system
+from sandbox import environment, images, listen, mounts, seccomp, signals, system
 from sandbox.spec import Spec
 
 _HOLDER_IMAGE = "localhost/keylease-holder:1"
@@ -36,12 +38,14 @@ _SWEEPER = 'read -r _; "$0" rm --force --volumes "$1"; "$0" rm --force "$1-holde
 
 class ContainerSandbox:
     def __init__(self, spec: Spec, image: str, settings: Container) -> None:
-        self._engine = _find_engine(settings.engine)
+        self._engine = _find_engine(settings.engine, spec.helper_path)
+        self._env = os.environ | {"PATH": spec.helper_path}
         self._name = f"keylease-{secrets.token_hex(8)}"
         plan = mounts.plan(read=spec.read, write=spec.write, hidden=spec.hidden, frozen=spec.frozen)
         mounts.check_room(plan, environment.files(spec))
         self.covered = [mount.path for mount in plan if mount.kind == "cover"]
-        image_env = self._image_env(image)
+        found = self._inspect(image)
+        image_env = dict(entry.partition("=")[::2] for entry in found["Config"].get("Env") or ())
         self._folder = Path(tempfile.mkdtemp(prefix="keylease-"))
         self._child: signals.Child | None = None
         self._channel: socket.socket | None = None
@@ -50,14 +54,18 @@ class ContainerSandbox:
             stdin=subprocess.PIPE,
             stdout=subprocess.DEVNULL,
             stderr=subprocess.DEVNULL,
+            env=self._env,
             start_new_session=True,
         )
         try:
+            if targets := {mount.path for mount in plan if mount.kind != "link"}:
+                links = images.remembered_links(found["Id"], lambda: self._links_in(found["Id"]))
+                images.check(links, found["Config"].get("Volumes") or (), targets)
             self.sockets = self._start_holder(sorted(spec.ports))
             options = [*self._options(spec, settings, image_env), *self._mounts(spec, plan)]
-            argv = [self._engine, "run", *_COMMON, *options, image, *spec.command]
+            argv = [self._engine, "run", *_COMMON, *options, found["Id"], *spec.command]
             # `--env NAME` for a name that the client does not have leaves it unset in the container.
-            env = {name: value for name, value in os.environ.items() if name not in _PROXY_VARIABLES}
+            env = {name: value for name, value in self._env.items() if name not in _PROXY_VARIABLES}
             self._child = signals.Child(argv, env, spec.stdio, keep_held=False)
         except BaseException:
             self.close()
@@ -82,7 +90,7 @@ class ContainerSandbox:
         self._sweeper.communicate()
 
     def _ask(self, *arguments: str, given: bytes = b"") -> subprocess.CompletedProcess[bytes]:
-        return subprocess.run([self._engine, *arguments], input=given, capture_output=True)
+        return subprocess.run([self._engine, *arguments], input=given, capture_output=True, env=self._env)
 
     def _require(self, *arguments: str, given: bytes = b"") -> bytes:
         result = self._ask(*arguments, given=given)
@@ -91,13 +99,24 @@ class ContainerSandbox:
             raise SandboxError(f"`{Path(self._engine).name} {arguments[0]}` failed: {said}")
         return result.stdout
 
-    def _image_env(self, image: str) -> dict[str, str]:
-        inspect = ("image", "inspect", "--format={{json .Config.Env}}", image)
-        found = self._ask(*inspect)
+    def _inspect(self, image: str) -> Any:
+        found = self._ask("image", "inspect", image)
         if found.returncode:
             self._require("pull", "--quiet", image)
-        entries = json.loads(self._require(*inspect) if found.returncode else found.stdout) or []
-        return dict(entry.partition("=")[::2] for entry in entries)
+        return json.loads(self._require("image", "inspect", image) if found.returncode else found.stdout)[0]
+
+    def _links_in(self, image_id: str) -> list[str]:
+        """From a container that is never started."""
+        self._require("create", "--pull=never", "--network=none", f"--name={self._name}", image_id, "none")
+        export = [self._engine, "export", self._name]
+        with subprocess.Popen(export, stdout=subprocess.PIPE, env=self._env) as process:
+            assert process.stdout
+            links = images.links_in(process.stdout)
+            process.communicate()
+        if process.returncode or links is None:
+            raise SandboxError(f"`{Path(self._engine).name} export` failed, so the image can't be checked")
+        self._require("rm", "--volumes", self._name)
+        return links
 
     def _start_holder(self, ports: list[int]) -> list[socket.socket]:
         if self._ask("image", "inspect", _HOLDER_IMAGE).returncode:
@@ -161,7 +180,7 @@ class ContainerSandbox:
                 if place:
                     place.symlink_to(target)
                 continue
-            if kind == "entry" and not os.path.lexists(path):
+            if kind == "entry" and not (os.path.lexists(path) and _is_plain(path)):
                 continue
             if place:
                 _make(place, None if path.is_dir() else b"")
@@ -178,9 +197,9 @@ class ContainerSandbox:
         return Path(self._engine).name == "podman"
 
 
-def _find_engine(name: str | None) -> str:
+def _find_engine(name: str | None, search_path: str) -> str:
     names = [name] if name else ["docker", "podman"]
-    if found := next(filter(None, map(shutil.which, names)), None):
+    if found := next(filter(None, (shutil.which(each, path=search_path) for each in names)), None):
         return found
     raise SandboxError(f"an image needs a container engine; install {' or '.join(names)}")
 
@@ -194,7 +213,14 @@ def _make(path: Path, content: bytes | None) -> None:
     path.chmod(0o755 if content is None else 0o644)
 
 
+def _is_plain(path: Path | str) -> bool:
+    """An engine alters other names on the way, and would then mount what bears the altered one."""
+    return not re.search(r"[\x00-\x1f\x7f\ud800-\udfff]|\s\Z", str(path))
+
+
 def _bind(source: Path | str, target: Path | str, *, writable: bool = False) -> str:
+    if not (_is_plain(source) and _is_plain(target)):
+        raise SandboxError(f"{str(target)!a} can't be mounted: its name is not plain UTF-8 text; rename it")
     # The option is a line of CSV, so a comma in a file's name can't add fields to it.
     line = io.StringIO()
     csv.writer(line).writerow(

@@ -8,13 +8,12 @@ from typing import Literal, NamedTuple
 
 from keylease.errors import SandboxError
 from sandbox import hiding
-from sandbox.paths import exists, links_to, real, root_of
+from sandbox.paths import KERNEL, exists, links_to, real, root_of
 
 # Rebuilding a folder costs a mount for each entry. Past these sizes a file is covered up instead.
 _MAX_ENTRIES, _MAX_REBUILT = 256, 1024
 # bubblewrap takes 9,000 arguments, up to four for a mount, and needs some ten seconds for this many.
 _MAX_MOUNTS = 2000
-_KERNEL = (Path("/proc"), Path("/sys"), Path("/dev"))
 
 
 class Mount(NamedTuple):
@@ -48,10 +47,10 @@ def plan(
         if closed := root_of(root, private):
             raise SandboxError(
                 f"{root} can't be shared: {closed} is hidden, because it can't be searched, "
-                f"or is a .env file, a store of credentials or a state folder of keylease's"
+                "or is a .env file, a store of credentials or a state folder of keylease's"
             )
 
-    view = _View(_roots(system, shared, frozen), private)
+    view = _View(_roots(system, shared, [p for p in map(real, frozen) if not root_of(p, private)]), private)
     for link in (link for path in (*system, *read, *write) for link in links_to(path)):
         if root_of(link, view.roots) is None:
             view.mounts[link] = Mount("link", link, os.readlink(link))
@@ -65,7 +64,11 @@ def plan(
     for link in (link for path in hidden for link in links_to(path)):
         if root_of(link, shared):  # Kubernetes rotates a secret by pointing a link at a new folder beside it
             view.rebuild_around(link, _MAX_REBUILT)
-    for path in (*view.roots, *fixed):  # what the scan found is found again wherever it is moved to
+    for path in (
+        *view.roots,
+        *map(real, frozen),
+        *fixed,
+    ):  # what the scan found is found again wherever it is moved to
         view.fix_in_place(path)
     for path in private:
         spare = max(_MAX_MOUNTS - len(view.mounts) - len(private), 0)  # each of the others may need a cover
@@ -154,10 +157,16 @@ def _roots(system: Sequence[Path], shared: dict[Path, bool], frozen: Sequence[Pa
         for root, writable in asked.items()
         if (outer := root_of(root.parent, asked)) is None or (root in shared and asked[outer] != writable)
     }
-    for path in sorted(map(real, frozen)):  # a folder before what is in it
+    for path in sorted(frozen):  # a folder before what is in it
         if (root := root_of(path, roots)) and roots[root]:
-            if path == root or not exists(path):
-                raise SandboxError(f"keylease itself loads from {path}; keep it out of --write")
+            if not exists(path):
+                raise SandboxError(
+                    f"{path} does not exist, and the command could make one for keylease to load"
+                )
+            if path == root:
+                raise SandboxError(
+                    f"keylease itself loads from {path}; keep it out of --write, or out of PYTHONPATH"
+                )
             roots[path] = False
     return roots
 
@@ -166,7 +175,7 @@ def _shareable(path: Path, hidden: Iterable[Path]) -> Path:
     found = real(path)
     if not exists(found):
         raise SandboxError(f"{path} can't be shared: it does not exist")
-    if found == found.parent or (root_of(found, _KERNEL) and not found.is_relative_to("/dev/shm")):
+    if found == found.parent or (root_of(found, KERNEL) and not found.is_relative_to("/dev/shm")):
         raise SandboxError(f"{path} can't be shared: it would open the host itself; name a folder of data")
     if not (found.is_dir() or found.is_file()) or any(map(found.is_relative_to, hidden)):
         raise SandboxError(f"{path} can't be shared: it is a socket, a secret, or part of keylease's state")

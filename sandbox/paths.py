@@ -7,6 +7,8 @@ from pathlib import Path
 
 from keylease.errors import SandboxError
 
+KERNEL = (Path("/proc"), Path("/sys"), Path("/dev"))
+
 
 def real(path: Path) -> Path:
     return Path(os.path.realpath(path))

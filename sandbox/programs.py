@@ -27,12 +27,12 @@ _USUAL = "bin include lib lib64 libexec share"
 
 
 class Program:
-    def __init__(self, name: str, workdir: Path) -> None:
+    def __init__(self, name: str, workdir: Path, helper_path: str) -> None:
         self.paths: list[Path] = []
         self.search_path = [
             entry for entry in os.environ.get("PATH", os.defpath).split(":") if entry[:1] == "/"
         ]
-        self._workdir = workdir
+        self._workdir, self._helper_path = workdir, helper_path
         if found := self._find(name):
             self._add(found, is_named=not found.is_relative_to(workdir))
 
@@ -51,7 +51,7 @@ class Program:
             return None
         root = path.parent.parent
         for name in _MANAGERS:
-            manager = shutil.which(name, path=":".join([str(root / "bin"), *self.search_path]))
+            manager = shutil.which(name, path=f"{root}/bin:{self._helper_path}")
             if manager and name in root.name:
                 asked = [manager, "which", path.name]
                 answer = subprocess.run(

@@ -18,6 +18,8 @@ class Spec:
     hidden: tuple[Path, ...] = ()
     # Read-only even inside a writable folder.
     frozen: tuple[Path, ...] = ()
+    # Where to look for the programs that build the sandbox.
+    helper_path: str
     ports: frozenset[int]
     ca_bundle: bytes
     java_truststore: bytes

@@ -15,13 +15,13 @@ pytestmark = pytest.mark.slow
 GUARDS = {
     "1 no credential in a sandbox's files": (
         "proxy/run/launch.py",
-        "hidden=hidden_paths(config, files)",
-        "hidden=()",
-        "sandbox/test_files.py::test_secrets_are_hidden_in_a_folder_too_large_to_rebuild",
+        "hidden=hidden,",
+        "hidden=(),",
+        "sandbox/test_hiding.py::test_secrets_are_hidden_in_a_folder_too_large_to_rebuild",
     ),
     "1 no credential in a response": (
         "addons/pipeline.py",
-        "call.scrubber = services.leases.scrubber(run.run_id, name)",
+        "call.scrubber = services.leases.scrubber(run.run_id, name, provider, lease)",
         "pass",
         "proxy/cli/test_audit.py::test_credential_is_in_no_sandbox_log_store_or_command_line",
     ),

@@ -3,7 +3,7 @@
 import contextlib
 import os
 import sys
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -25,22 +25,27 @@ class Files:
     token: Path | None = None
 
 
-def hidden_paths(config: Config, files: Files) -> tuple[Path, ...]:
-    paths = [files.config.absolute(), config.state_dir, *secret_files(config, files)]
-    paths += filter(os.path.exists, [default_state_dir()])
-    # What a run with no -c would use is as secret as this run's own.
+def known_configs(config: Config, files: Files) -> dict[Path, Config | None]:
+    """This run's, and what a run with no -c would use, which is as secret. None for one that is invalid."""
+    found: dict[Path, Config | None] = {files.config.absolute(): config}
     for usual in map(Path, ("proxy.yaml", os.environ.get("KEYLEASE_CONFIG", ""))):
         if os.path.isfile(usual) and usual.resolve() != files.config.resolve():
-            paths.append(usual.absolute())
             try:
-                paths += secret_files(load_config(usual), files)
+                found[usual.absolute()] = load_config(usual)
             except ConfigError:
+                found[usual.absolute()] = None
                 warning = "is not a valid config, so the secret files that it names are not hidden"
                 print(f"keylease: warning: {usual} {warning}", file=sys.stderr)
-    return tuple(dict.fromkeys(paths))
+    return found
 
 
-def secret_files(config: Config, files: Files) -> list[Path]:
+def hidden_paths(known: Mapping[Path, Config | None], files: Files) -> tuple[Path, ...]:
+    configs = list(filter(None, known.values()))
+    paths = [*known, *(config.state_dir for config in configs), *secret_files(configs, files)]
+    return tuple(dict.fromkeys([*paths, *filter(os.path.exists, [default_state_dir()])]))
+
+
+def secret_files(config: Config | Sequence[Config], files: Files) -> list[Path]:
     token = [files.token.absolute()] if files.token and os.path.isfile(files.token) else []  # not a pipe
     return [*token, *(path for source in extensions_in(config) for path in source.files())]
 

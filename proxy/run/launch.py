@@ -17,6 +17,7 @@ from proxy.run.hidden import (
     Files,
     check_no_secret_is_passed,
     hidden_paths,
+    known_configs,
     secret_files,
 )
 from sandbox import signals
@@ -87,9 +88,11 @@ def run(config: Config, files: Files, plugin: Plugin, access: Access, *, is_mcp:
 
 def _spec(config: Config, files: Files, plugin: Plugin, access: Access) -> Spec:
     check_no_secret_is_passed(config, files, plugin.command, plugin.env, access.placeholders)
-    hidden = hidden_paths(config, files)
+    known = known_configs(config, files)
+    configs, hidden = list(filter(None, known.values())), hidden_paths(known, files)
+    trusted.check_no_share_is_redirected(plugin)
     if plugin.write:
-        trusted.check_nothing_can_be_planted(config, secret_files(config, files), plugin.write)
+        trusted.check_nothing_can_be_planted(configs, secret_files(configs, files), plugin.write)
     return Spec(
         command=plugin.command,
         env={**plugin.env, **access.placeholders},
@@ -97,7 +100,8 @@ def _spec(config: Config, files: Files, plugin: Plugin, access: Access) -> Spec:
         read=plugin.read,
         write=plugin.write,
         hidden=hidden,
-        frozen=trusted.frozen_paths(config, hidden) if plugin.write else (),
+        frozen=trusted.frozen_paths(configs, hidden) if plugin.write else (),
+        helper_path=trusted.helper_path(plugin),
         ports=access.ports,
         ca_bundle=access.ca_bundle,
         java_truststore=access.java_truststore,

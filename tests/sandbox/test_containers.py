@@ -116,6 +116,28 @@ def test_secrets_are_hidden_in_shared_folders(site, engine, flag):
     assert (site.work / "new").exists() == (flag == "--write")
 
 
+def test_name_that_the_engine_would_alter_is_not_mounted(site, engine):
+    (site.work / ".env").touch()
+    for name, altered in ((b"a\r\nb", "a\nb"), (b"c\xff", "c\ufffd")):
+        (site.work / os.fsdecode(name)).mkdir()
+        (site.work / altered).symlink_to("..")
+    script = f"cat {site.folder}/token {site.work}/*/token || echo hidden"
+    assert site.output(*in_busybox(engine, script, "--read", ".")) == "hidden\n"
+    (site.work / "a\r\nb/.env").touch()
+    assert "not plain UTF-8" in site.complaint(*in_busybox(engine, "true", "--write", "."))
+
+
+def test_image_cannot_send_mounts_astray_with_links(site, engine):
+    with tarfile.open(site.folder / "image.tar", "w") as archive:
+        link = tarfile.TarInfo(str(site.folder).lstrip("/"))
+        link.type, link.linkname = tarfile.SYMTYPE, "/m/hop/../.."
+        archive.addfile(link)
+    engine("import", site.folder / "image.tar", "localhost/links:test")
+    run = ("run", "--engine", engine.name, "--image", "localhost/links:test", "--write", ".", "true")
+    for _ in ("read from the image", "remembered"):
+        assert f"in the image, {site.folder} is a link" in site.complaint(*run)
+
+
 def test_streams_and_status(site, engine):
     result = site.keylease(*in_busybox(engine, "cat; echo problem >&2; exit 3"), input="data")
     assert (result.returncode, result.stdout) == (3, "data")

@@ -107,3 +107,15 @@ def test_user_with_no_home_folder_is_told_what_to_set(site):
     assert site.sh("echo ran") == "ran\n"
     del site.env["XDG_STATE_HOME"]
     assert "no home folder; set HOME" in site.complaint("run", "true")
+
+
+def test_working_directory_inside_a_writable_folder_is_writable(site):
+    (site.work / "web").mkdir()
+    site.sh("touch new", "--write", "..", cwd=site.work / "web")
+    assert (site.work / "web/new").exists()
+
+
+def test_plugins_workdir_may_be_written_with_dots(site):
+    (site.folder / "unshared").mkdir()
+    site.config["plugins"] = {"where": {"command": ["pwd"], "workdir": "unshared/../work"}}
+    assert site.output("run", "--plugin", "where") == f"{site.work}\n"

@@ -148,6 +148,7 @@ def test_config_below_a_writable_folder_cannot_be_swapped(site):
     bot.mkdir(parents=True)
     site.path = bot / "proxy.yaml"
     site.api["credential"]["value"]["file"] = str(site.folder / "token")
+    del site.config["upstream"]
     site.sh(
         "! mv ../../apps ../../moved && ! mv ../bot ../moved", "-c", site.path, "--write", site.work, cwd=bot
     )

@@ -57,7 +57,7 @@ def test_no_secret_is_in_view_and_nothing_unasked_is(states, links, read, write,
             return
         for path in files:
             found = access(plan, path)
-            is_searched = inside(path.parent, read + write) and not inside(path, system + frozen)
+            is_searched = inside(path.parent, read + write) and not inside(path, system)
             if path in secrets or (path.name != "data" and is_searched):
                 assert found is None, path
             assert found is None or inside(path, read + write + system), path

@@ -69,3 +69,25 @@ def test_command_cannot_change_the_code_that_keylease_is_loading(site):
     assert site.sh(script, "--write", ".") == "refused\n"
     site.env["PYTHONPATH"] = str(site.work)
     assert f"keylease itself loads from {site.work};" in refusal(site)
+
+
+@pytest.mark.parametrize("flag", ["--read", "--write"])
+def test_link_in_a_cloned_folder_does_not_choose_what_is_shared(site, flag):
+    (site.folder / "elsewhere").mkdir()
+    (site.work / "out").symlink_to("../elsewhere")
+    assert f"If you mean {site.folder}/elsewhere, name that" in site.complaint("run", flag, "out", "true")
+
+
+@pytest.mark.parametrize("flags", [(), ("--write", ".")])
+def test_bubblewrap_is_not_taken_from_the_project(site, flags):
+    (site.work / "bin").mkdir()
+    shutil.copy("/bin/false", site.work / "bin/bwrap")
+    site.env["PATH"] = f"{site.work}/bin:bin:{site.env['PATH']}"
+    assert site.sh("echo ran", *flags) == "ran\n"
+
+
+def test_usual_configs_files_are_guarded_in_a_run_with_another(site):
+    site.save()
+    (site.work / "dev.yaml").write_text("version: 1")
+    run = ("run", "-c", "dev.yaml", "--write", "..", "sh", "-c", "echo >> ../backend-ca.pem || echo refused")
+    assert site.output(*run) == "refused\n"
