@@ -8,7 +8,7 @@ from keylease.config.plugins import Plugin
 from keylease.config.providers import McpServer, Provider
 from keylease.config.routes import Guard, Route
 from keylease.config.schema import Config
-from proxy.run.hidden import hidden_paths, known_configs
+from proxy.run.hidden import Files, hidden_paths, known_configs
 
 
 def trust_surface(config: Config, config_path: Path, name: str) -> dict[str, Any]:
