@@ -83,6 +83,7 @@ class Bubblewrap:
                 bound = {mount: identity for mount, identity in identities.items() if mount.kind in _BIND}
                 _check_unchanged(bound, inside=f"/proc/{pid}/root")
                 self.sockets = helper.open_listeners(pid)
+                signals.check_not_interrupted()
                 gate.send(b"\n")
             except BaseException:
                 self.close()

@@ -21,6 +21,7 @@ from pathlib import Path
 from typing import Any
 
 from keylease.config.plugins import Container
+from keylease.config.schema import default_state_dir
 from keylease.errors import SandboxError
 from sandbox import environment, images, listen, mounts, seccomp, signals, system
 from sandbox.spec import Spec
@@ -42,11 +43,15 @@ class ContainerSandbox:
         self._env = os.environ | {"PATH": spec.helper_path}
         self._name = f"keylease-{secrets.token_hex(8)}"
         plan = mounts.plan(read=spec.read, write=spec.write, hidden=spec.hidden, frozen=spec.frozen)
-        mounts.check_room(plan, environment.files(spec))
+        mounts.check_room(plan, generated := environment.files(spec))
         self.covered = [mount.path for mount in plan if mount.kind == "cover"]
         found = self._inspect(image)
+        images.check_settings(found)
+        self._is_podman = "ManifestType" in found  # its name does not tell: `docker` may be Podman
         image_env = dict(entry.partition("=")[::2] for entry in found["Config"].get("Env") or ())
-        self._folder = Path(tempfile.mkdtemp(prefix="keylease-"))
+        # Out of the reach of a run that has `--write /tmp`.
+        private = default_state_dir() if os.access(default_state_dir(), os.W_OK) else None
+        self._folder = Path(tempfile.mkdtemp(prefix="keylease-", dir=private))
         self._child: signals.Child | None = None
         self._channel: socket.socket | None = None
         self._sweeper = subprocess.Popen(
@@ -60,12 +65,13 @@ class ContainerSandbox:
         try:
             if targets := {mount.path for mount in plan if mount.kind != "link"}:
                 links = images.remembered_links(found["Id"], lambda: self._links_in(found["Id"]))
-                images.check(links, found["Config"].get("Volumes") or (), targets)
+                images.check_mounts(links, found["Config"].get("Volumes") or (), generated, targets)
             self.sockets = self._start_holder(sorted(spec.ports))
-            options = [*self._options(spec, settings, image_env), *self._mounts(spec, plan)]
+            options = [*self._options(spec, settings, image_env), *self._mounts(plan, generated)]
             argv = [self._engine, "run", *_COMMON, *options, found["Id"], *spec.command]
             # `--env NAME` for a name that the client does not have leaves it unset in the container.
             env = {name: value for name, value in self._env.items() if name not in _PROXY_VARIABLES}
+            signals.check_not_interrupted()
             self._child = signals.Child(argv, env, spec.stdio, keep_held=False)
         except BaseException:
             self.close()
@@ -105,7 +111,7 @@ class ContainerSandbox:
             self._require("pull", "--quiet", image)
         return json.loads(self._require("image", "inspect", image) if found.returncode else found.stdout)[0]
 
-    def _links_in(self, image_id: str) -> list[str]:
+    def _links_in(self, image_id: str) -> dict[str, str]:
         """From a container that is never started."""
         self._require("create", "--pull=never", "--network=none", f"--name={self._name}", image_id, "none")
         export = [self._engine, "export", self._name]
@@ -124,7 +130,7 @@ class ContainerSandbox:
         python = os.path.realpath(sys.executable)
         shared = {path for path in (*system.PROGRAMS, sys.base_prefix, python) if os.path.exists(path)}
         outermost = [p for p in sorted(shared) if shared.isdisjoint(map(str, Path(p).parents))]
-        with socket.create_server(str(self._folder / "channel"), family=socket.AF_UNIX) as server:
+        with _listening_in(self._folder, "channel") as server:
             # The holder may be another user. The folder around the socket keeps everyone else out.
             (self._folder / "channel").chmod(0o666)
             self._require(
@@ -157,6 +163,8 @@ class ContainerSandbox:
         profile.write_text(json.dumps(seccomp.container_profile(unix_sockets=spec.unix_sockets)))
         yield from (f"--name={self._name}", f"--network={holder}", f"--pid={holder}", "--interactive")
         yield from (f"--security-opt=seccomp={profile}", "--no-healthcheck", f"--pids-limit={settings.pids}")
+        if self._is_podman:  # an image whose command is `init` would get a writable cgroup
+            yield from ("--systemd=false", "--sdnotify=ignore", "--env-host=false")
         if not spec.stdio and all(map(os.isatty, (0, 1, 2))):
             yield from (
                 "--tty",
@@ -170,7 +178,7 @@ class ContainerSandbox:
         yield from (f"--env={name}={value}" for name, value in env.items())
         yield from (f"--env={name}" for name in _PROXY_VARIABLES if name not in env)
 
-    def _mounts(self, spec: Spec, plan: list[mounts.Mount]) -> Iterator[str]:
+    def _mounts(self, plan: list[mounts.Mount], generated: dict[str, bytes]) -> Iterator[str]:
         """An engine can only bind, so made-up folders and files are built on the host first."""
         built: dict[Path, Path] = {}
         for index, (kind, path, target) in enumerate(plan):
@@ -188,13 +196,9 @@ class ContainerSandbox:
                 _make(source, None)
                 built[path] = source
             yield _bind(source, path, writable=kind == "write")
-        for index, (name, content) in enumerate(environment.files(spec).items()):
+        for index, (name, content) in enumerate(generated.items()):
             _make(self._folder / f"file-{index}", content)
             yield _bind(self._folder / f"file-{index}", name)
-
-    @property
-    def _is_podman(self) -> bool:
-        return Path(self._engine).name == "podman"
 
 
 def _find_engine(name: str | None, search_path: str) -> str:
@@ -202,6 +206,15 @@ def _find_engine(name: str | None, search_path: str) -> str:
     if found := next(filter(None, (shutil.which(each, path=search_path) for each in names)), None):
         return found
     raise SandboxError(f"an image needs a container engine; install {' or '.join(names)}")
+
+
+def _listening_in(folder: Path, name: str) -> socket.socket:
+    """By way of a descriptor, since a socket's path may be only 107 bytes long."""
+    descriptor = os.open(folder, os.O_PATH)
+    try:
+        return socket.create_server(f"/proc/self/fd/{descriptor}/{name}", family=socket.AF_UNIX)
+    finally:
+        os.close(descriptor)
 
 
 def _make(path: Path, content: bytes | None) -> None:

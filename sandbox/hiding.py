@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
 
 from keylease.config.schema import DATABASE
@@ -16,7 +16,7 @@ _SAMPLE = re.compile(r"\.(example|sample|template|dist)\Z", re.IGNORECASE)
 # For when the home folder itself is shared, as it is for a run started there.
 _IN_HOME = (
     ".aws .azure .docker .git-credentials .gnupg .kube .netrc .npmrc .pgpass .pypirc .ssh .vault-token "
-    ".bash_history .zsh_history .config/gcloud .config/gh .local/share/keyrings"
+    ".bash_history .zsh_history .config/containers .config/gcloud .config/gh .local/share/keyrings"
 )
 
 
@@ -25,12 +25,16 @@ def credential_stores() -> list[Path]:
     return [home / name for name in _IN_HOME.split() if os.path.lexists(home / name)]
 
 
-def scan(folders: Iterable[Path], named: Iterable[Path]) -> Iterator[Path]:
+def scan(shares: Collection[Path], named: Iterable[Path]) -> Iterator[Path]:
     """.env files, sockets, pipes, other names of named paths, state folders, and what can't be searched."""
     # A hard link, or the source of a bind mount, as Compose makes one for each secret.
     known = {(each.st_dev, each.st_ino) for each in map(os.stat, filter(os.path.exists, named))}
     inodes = {inode for _, inode in known}
-    waiting, seen = [str(folder) for folder in folders if folder.is_dir()], 0
+    for share in shares:
+        found = share.stat()
+        if (found.st_dev, found.st_ino) in known or (share.is_file() and _is_env(share.name)):
+            yield share
+    waiting, seen = [str(share) for share in shares if share.is_dir()], 0
     while waiting:
         folder = waiting.pop()
         entries = _entries(folder)
@@ -63,7 +67,11 @@ def _entries(folder: str) -> list[os.DirEntry[str]] | None:
 
 
 def _is_private(entry: os.DirEntry[str]) -> bool:
-    is_env = bool(_ENV_FILE.fullmatch(entry.name) and not _SAMPLE.search(entry.name))
+    is_env = _is_env(entry.name)
     if entry.is_symlink():  # `.env` is also a common name for a virtualenv
         return is_env and os.path.isfile(entry.path)
     return is_env or not entry.is_file(follow_symlinks=False)
+
+
+def _is_env(name: str) -> bool:
+    return bool(_ENV_FILE.fullmatch(name) and not _SAMPLE.search(name))

@@ -38,7 +38,7 @@ def plan(
     """`system` paths are read-only too, but are trusted not to hold .env files, so they are not searched."""
     named = dict.fromkeys(map(real, hidden))
     shared = {_shareable(path, named): False for path in read} | {_shareable(p, named): True for p in write}
-    stores = [s for s in hiding.credential_stores() if not any(r.is_relative_to(real(s)) for r in shared)]
+    stores = [s for s in hiding.credential_stores() if not _is_asked_for(s, [*read, *write], system)]
     fixed = named | dict.fromkeys(map(real, stores))
     outermost = [root for root in shared if root_of(root.parent, shared) is None]
     scanned = (path for path in map(real, hiding.scan(outermost, named)) if root_of(path, shared))
@@ -47,7 +47,7 @@ def plan(
         if closed := root_of(root, private):
             raise SandboxError(
                 f"{root} can't be shared: {closed} is hidden, because it can't be searched, "
-                "or is a .env file, a store of credentials or a state folder of keylease's"
+                "or is a secret, a .env file, a store of credentials or a state folder of keylease's"
             )
 
     view = _View(_roots(system, shared, [p for p in map(real, frozen) if not root_of(p, private)]), private)
@@ -180,6 +180,19 @@ def _shareable(path: Path, hidden: Iterable[Path]) -> Path:
     if not (found.is_dir() or found.is_file()) or any(map(found.is_relative_to, hidden)):
         raise SandboxError(f"{path} can't be shared: it is a socket, a secret, or part of keylease's state")
     return found
+
+
+def _is_asked_for(store: Path, shares: Sequence[Path], system: Sequence[Path]) -> bool:
+    """Whether a store of credentials, or a part of it, is shared by its own name and not through a link."""
+    names = {store, real(store.parent) / store.name, real(store)}
+    parts = [real(path) for path in shares if root_of(Path(os.path.abspath(path)), names)]
+    outer = root_of(real(store), {*map(real, (*shares, *system))})
+    if parts and outer and real(store) not in parts:
+        raise SandboxError(
+            f"{parts[0]} can't be shared along with {outer}, which would show the rest of {store}; "
+            "start from another folder, or share a copy"
+        )
+    return bool(parts)
 
 
 def _as_found(path: Path) -> Mount:

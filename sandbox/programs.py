@@ -20,7 +20,7 @@ _LANDMARKS = {
     "include/node": "",
     "lib/node_modules": "",
     "lib/ruby": "",
-    "lib/modules": "conf release",  # Java
+    "lib/jrt-fs.jar": "conf release",  # Java
     "pkg/tool/*/compile": "pkg src go.env VERSION",
 }
 _USUAL = "bin include lib lib64 libexec share"

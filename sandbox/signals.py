@@ -5,6 +5,7 @@ import os
 import signal
 from collections.abc import Callable, Mapping, Sequence
 
+from keylease.errors import SandboxError
 from sandbox.spec import Sandbox
 
 _PASSED_ON = frozenset(
@@ -30,6 +31,17 @@ def hold() -> None:
     """Call before any thread starts. From then on these signals only queue, for `wait`."""
     signal.signal(signal.SIGCHLD, signal.SIG_DFL)
     signal.pthread_sigmask(signal.SIG_BLOCK, held())
+
+
+def interruption() -> int | None:
+    """A signal that would have ended keylease, had it not been held."""
+    return min((signal.sigpending() & held()) - {signal.SIGCHLD, signal.SIGWINCH}, default=None)
+
+
+def check_not_interrupted() -> None:
+    """Call just before the command starts: a Ctrl-C from before then would never reach it."""
+    if interruption():
+        raise SandboxError("interrupted")
 
 
 def wait(sandbox: Sandbox, until: Callable[[], bool]) -> int | None:

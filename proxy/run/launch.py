@@ -12,6 +12,7 @@ from typing import Any
 
 from keylease.config.plugins import Plugin
 from keylease.config.schema import Config, default_state_dir
+from keylease.errors import SandboxError
 from proxy.run import trusted
 from proxy.run.hidden import (
     Files,
@@ -67,7 +68,12 @@ def run(config: Config, files: Files, plugin: Plugin, access: Access, *, is_mcp:
         (their_input, to_server), (from_server, their_output) = os.pipe(), os.pipe()
         spec, pipes = replace(spec, stdio={0: their_input, 1: their_output}), (to_server, from_server)
     signals.hold()
-    sandbox = _start(spec, plugin)
+    try:
+        sandbox = _start(spec, plugin)
+    except SandboxError:
+        if number := signals.interruption():
+            return 128 + number
+        raise
     end, trigger = socket.socketpair()
     try:
         for path in set(sandbox.covered) & {path.resolve() for path in secret_files(config, files)}:
@@ -90,7 +96,7 @@ def _spec(config: Config, files: Files, plugin: Plugin, access: Access) -> Spec:
     check_no_secret_is_passed(config, files, plugin.command, plugin.env, access.placeholders)
     known = known_configs(config, files)
     configs, hidden = list(filter(None, known.values())), hidden_paths(known, files)
-    trusted.check_no_share_is_redirected(plugin)
+    trusted.check_no_share_is_redirected(plugin, files.config)
     if plugin.write:
         trusted.check_nothing_can_be_planted(configs, secret_files(configs, files), plugin.write)
     return Spec(

@@ -34,11 +34,12 @@ def helper_path(plugin: Plugin) -> str:
     return ":".join([*first, *last]) or os.defpath
 
 
-def check_no_share_is_redirected(plugin: Plugin) -> None:
+def check_no_share_is_redirected(plugin: Plugin, config: Path) -> None:
     """A cloned repository, or an earlier run, may have left `out` as a link to anywhere."""
-    folders = {paths.real(folder) for folder in _project_folders(plugin)}
-    for path in (*plugin.read, *plugin.write):
-        for link in paths.links_to(path):
+    folders = {paths.real(folder) for folder in (*_project_folders(plugin), config.parent)} - {Path("/")}
+    chosen = set(paths.links_to(config))  # whoever made these could as well have written the config
+    for path in (plugin.workdir, *plugin.read, *plugin.write):
+        for link in (each for each in paths.links_to(path) if each not in chosen):
             if (folder := paths.root_of(link, folders)) and not paths.real(path).is_relative_to(folder):
                 raise LaunchError(
                     f"{path} can't be shared: the link {link} leads out of {folder}. "

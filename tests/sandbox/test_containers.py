@@ -1,4 +1,6 @@
 import functools
+import hashlib
+import io
 import json
 import os
 import shutil
@@ -57,10 +59,9 @@ def running_engine(request, archives):
 
 @pytest.fixture
 def engine(running_engine, site):
-    (site.folder / "tmp").mkdir()
-    site.env |= {**running_engine.env, "TMPDIR": str(site.folder / "tmp")}
+    site.env |= running_engine.env
     yield running_engine
-    eventually(lambda: not running_engine.containers() and not list((site.folder / "tmp").glob("keylease-*")))
+    eventually(lambda: not running_engine.containers() and not list(site.folder.glob("xdg/*/keylease-*")))
 
 
 def in_busybox(engine, script, *flags):
@@ -136,6 +137,89 @@ def test_image_cannot_send_mounts_astray_with_links(site, engine):
     run = ("run", "--engine", engine.name, "--image", "localhost/links:test", "--write", ".", "true")
     for _ in ("read from the image", "remembered"):
         assert f"in the image, {site.folder} is a link" in site.complaint(*run)
+
+
+def loaded(engine, archives, site, name, config, annotations=None):
+    """busybox as an OCI archive, which can hold settings that no Dockerfile can."""
+    blobs = {}
+
+    def described(kind, content):
+        content = content if isinstance(content, bytes) else json.dumps(content).encode()
+        blobs[f"blobs/sha256/{(digest := hashlib.sha256(content).hexdigest())}"] = content
+        return {
+            "mediaType": f"application/vnd.oci.image.{kind}",
+            "digest": f"sha256:{digest}",
+            "size": len(content),
+        }
+
+    layer = described("layer.v1.tar", (archives / "busybox.tar").read_bytes())
+    rootfs = {"type": "layers", "diff_ids": [layer["digest"]]}
+    settings = described("config.v1+json", {"os": "linux", "rootfs": rootfs, "config": config})
+    manifest = {"schemaVersion": 2, "config": settings, "layers": [layer], "annotations": annotations or {}}
+    tag = {"annotations": {"org.opencontainers.image.ref.name": f"localhost/{name}:test"}}
+    index = {"schemaVersion": 2, "manifests": [described("manifest.v1+json", manifest) | tag]}
+    blobs |= {"index.json": json.dumps(index).encode(), "oci-layout": b'{"imageLayoutVersion": "1.0.0"}'}
+    with tarfile.open(site.folder / "image.tar", "w") as archive:
+        for path, content in blobs.items():
+            member = tarfile.TarInfo(path)
+            member.size = len(content)
+            archive.addfile(member, io.BytesIO(content))
+    engine("load", "--input", site.folder / "image.tar")
+    return ["run", "--engine", engine.name, "--image", f"localhost/{name}:test"]
+
+
+@pytest.mark.parametrize("running_engine", ["podman"], indirect=True)
+def test_image_cannot_ask_for_the_hosts_variables_or_instruct_the_runtime(site, engine, archives):
+    site.env["HOST_SECRET"] = SECRET
+    run = loaded(engine, archives, site, "star", {"Env": ["PATH=/bin", "*"]})
+    assert "variable '*' has no value" in site.complaint(*run, "env")
+    run = loaded(engine, archives, site, "noted", {}, {"run.oci.keep_original_groups": "1"})
+    assert "annotation 'run.oci.keep_original_groups'" in site.complaint(*run, "true")
+
+
+@pytest.mark.parametrize("running_engine", ["podman"], indirect=True)
+def test_image_gets_no_privilege_by_its_label_or_by_posing_as_init(site, engine):
+    (site.folder / "bin").mkdir()
+    (site.folder / "bin/docker").write_text(
+        '#!/bin/sh\nexec podman "$@"'
+    )  # as the package podman-docker has it
+    (site.folder / "bin/docker").chmod(0o755)
+    site.env["PATH"] = f"{site.folder}/bin:{site.env['PATH']}"
+    script = b"#!/bin/busybox sh\n/bin/busybox grep -hE 'CapEff|cgroup2? rw' /proc/self/status /proc/mounts"
+    with tarfile.open(site.folder / "image.tar", "w") as archive:
+        archive.add("/bin/busybox")
+        member = tarfile.TarInfo("sbin/init")
+        member.size, member.mode = len(script), 0o755
+        archive.addfile(member, io.BytesIO(script))
+    label = "LABEL io.containers.capabilities=CAP_CHOWN"
+    engine("import", "--change", label, site.folder / "image.tar", "localhost/init:test")
+    assert site.output("run", "--image", "localhost/init:test", "/sbin/init").split() == ["CapEff:", "0" * 16]
+
+
+def test_share_takes_the_place_of_a_volume(site, engine, archives):
+    (site.work / ".env").write_text(SECRET)
+    engine("import", "--change", f"VOLUME {site.work}", archives / "busybox.tar", "localhost/volume:test")
+    run = ("run", "--engine", engine.name, "--image", "localhost/volume:test", "--write", ".")
+    assert site.output(*run, "sh", "-ec", f"cd {site.work}; cat .env || true; touch new") == ""
+    assert (site.work / "new").exists()
+
+
+def test_ctrl_c_before_the_start_runs_nothing(site, engine):
+    (site.folder / "bin").mkdir()
+    slow = site.folder / "bin" / engine.name
+    slow.write_text(
+        f'#!/bin/sh\ntrap "" INT\n[ "$1" = run ] && echo starting >/dev/tty && read _ </dev/tty\n'
+        f'exec {shutil.which(engine.name)} "$@"'
+    )
+    slow.chmod(0o755)
+    site.env["PATH"] = f"{slow.parent}:{site.env['PATH']}"
+    program, *rest = site.command(*in_busybox(engine, "echo ran"))
+    with pexpect.spawn(program, rest, env=site.env, cwd=site.work, timeout=30) as terminal:
+        terminal.expect("starting")
+        terminal.sendintr()
+        terminal.sendline()
+        assert terminal.expect(["starting", pexpect.EOF]) == 1
+        assert terminal.wait() == 130
 
 
 def test_streams_and_status(site, engine):

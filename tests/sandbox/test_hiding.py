@@ -3,6 +3,7 @@ import shutil
 
 import pytest
 
+from keylease.errors import SandboxError
 from sandbox import mounts
 from tests.support.site import SECRET
 from tests.support.users import PRIVATE_MOUNTS, become_ordinary
@@ -118,6 +119,28 @@ def test_credential_stores_are_hidden_when_home_is_shared(site):
     site.env |= {"HOME": str(site.work), "PATH": "/usr/bin:/bin"}
     assert grep(site) == ""
     assert SECRET in grep(site, "--read", ".ssh")
+
+
+def test_part_of_a_credential_store_does_not_bring_the_rest(site):
+    (site.work / ".ssh").mkdir()
+    (site.work / ".ssh/id").write_text(SECRET)
+    (site.work / ".ssh/known_hosts").write_text("hosts")
+    (site.work / "app").mkdir()
+    (site.work / "out").symlink_to(".ssh")
+    site.env |= {"HOME": str(site.work), "PATH": "/usr/bin:/bin"}
+    assert site.sh("cat ../.ssh/*", "--read", "../.ssh/known_hosts", cwd=site.work / "app") == "hosts"
+    assert "would show the rest of" in site.complaint("run", "--read", ".ssh/known_hosts", "true")
+    assert "a store of credentials" in site.complaint("run", "--read", "out", "true")
+
+
+@pytest.mark.parametrize("name", [".env", "settings.json", "innocent.txt"])
+def test_secret_is_not_shared_as_a_single_file(tmp_path, name):
+    for each in (".env", "token"):
+        (tmp_path / each).touch()
+    (tmp_path / "settings.json").symlink_to(".env")
+    os.link(tmp_path / "token", tmp_path / "innocent.txt")
+    with pytest.raises(SandboxError, match="is hidden"):
+        mounts.plan(read=[tmp_path / name], hidden=[tmp_path / "token"])
 
 
 def env_files(folder, count):

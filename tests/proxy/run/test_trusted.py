@@ -78,6 +78,14 @@ def test_link_in_a_cloned_folder_does_not_choose_what_is_shared(site, flag):
     assert f"If you mean {site.folder}/elsewhere, name that" in site.complaint("run", flag, "out", "true")
 
 
+def test_link_does_not_choose_a_plugins_workdir_but_may_lead_to_the_config(site, tmp_path_factory):
+    (site.folder / "plugin").symlink_to(tmp_path_factory.mktemp("private"))
+    (site.work / "project").symlink_to(site.folder)
+    site.config["plugins"] = {"a": {"command": ["true"], "workdir": "plugin"}, "b": {"command": ["true"]}}
+    assert f"leads out of {site.folder}" in site.complaint("run", "--plugin", "a")
+    site.output("run", "-c", "project/proxy.yaml", "--plugin", "b")
+
+
 @pytest.mark.parametrize("flags", [(), ("--write", ".")])
 def test_bubblewrap_is_not_taken_from_the_project(site, flags):
     (site.work / "bin").mkdir()
