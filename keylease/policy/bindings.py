@@ -131,7 +131,7 @@ def _enforce_body(route: Route, request: Request, pins: Sequence[Pin], limits: L
 
 def _expect(media: str, route: Route, request: Request, declared: ContentType, body: bytes) -> ContentType:
     """A server skips a body whose type or method it does not expect, and the pin with it."""
-    if not route.match.methods and request.method not in ("POST", "PUT", "PATCH"):
+    if route.match.methods != {request.method} and request.method not in ("POST", "PUT", "PATCH"):
         raise ambiguous(f"Many servers ignore the body of a {request.method}.", "Use POST, PUT or PATCH.")
     if declared.media == media:
         return declared

@@ -219,8 +219,9 @@ def test_route_can_name_its_own_json_type():
     assert judged(route(content_type=media), "{}", headers=[("Content-Type", media)]) == "passes"
 
 
-def test_any_method_route_does_not_pin_a_body_that_would_be_ignored():
+def test_route_of_several_methods_does_not_pin_a_body_that_would_be_ignored():
     assert judged(route("* /"), "{}", line="GET /") == "request_ambiguous"
+    assert judged(route("GET,POST /"), "{}", line="GET /") == "request_ambiguous"
     assert judged(route("GET /"), "{}", line="GET /") == "passes"
 
 
