@@ -14,6 +14,9 @@ _MAX_UNPACKED = 256 * 2**20
 _MAX_MESSAGE = 16 * 2**20
 # Of the processor. A plugin that can store an object chooses what comes back, and how it is labelled.
 _MAX_SECONDS = 2
+# Plain or compressed: a message, the end of a Connect stream, and gRPC-Web's trailers.
+_RPC_FLAGS = (0x00, 0x01, 0x02, 0x03, 0x80, 0x81)
+_BAD_GATEWAY = 1014
 
 
 class Filter(Protocol):
@@ -44,16 +47,23 @@ def _in_time(pieces: Iterable[bytes]) -> Iterator[bytes]:
         yield piece
 
 
-def _unpacked(decoder: Decoder, data: bytes, limit: int, *, is_last: bool = False) -> Iterator[bytes]:
+def _bounded(pieces: Iterable[bytes], limit: int) -> Iterator[bytes]:
     try:
-        for piece in _in_time(decoder.feed(data)):
+        for piece in _in_time(pieces):
             if (limit := limit - len(piece)) < 0:
                 raise CodingError("unpacks to too much at once")
             yield piece
-        if is_last:
-            decoder.end()
     except CodingError as error:
         raise unreachable(None, f"its reply {error}") from None
+
+
+def _unpacked(decoder: Decoder, data: bytes, limit: int, *, is_last: bool = False) -> Iterator[bytes]:
+    def pieces() -> Iterator[bytes]:
+        yield from decoder.feed(data)
+        if is_last:
+            decoder.end()
+
+    return _bounded(pieces(), limit)
 
 
 class Recoded:
@@ -82,19 +92,41 @@ class Recoded:
         return self._encoder.feed(given) if given else b""
 
 
-class CompressedStart:
-    """The first range of a compressed body. Changed, it would not join the next, so it passes or is cut."""
-
-    def __init__(self, coding: str, scrubber: Scrubber) -> None:
-        self._decoder, self._scrubber, self._held = Decoder(coding), scrubber, b""
+class Dropped:
+    """For a reply that may have no body. HTTP/2 has room for one all the same."""
 
     def feed(self, data: bytes) -> bytes:
-        for piece in _unpacked(self._decoder, data, _MAX_UNPACKED):
+        return b""
+
+    def end(self) -> bytes:
+        return b""
+
+
+class CompressedRange:
+    """A range of a compressed body. Changed, it would not join the next, so it passes or is cut.
+
+    A later range can't be decoded, by us or by the client, unless the server compressed it by itself.
+    """
+
+    def __init__(self, coding: str, scrubber: Scrubber, *, is_first: bool) -> None:
+        self._decoder: Decoder | None = Decoder(coding)
+        self._scrubber, self._is_first, self._held = scrubber, is_first, b""
+
+    def feed(self, data: bytes) -> bytes:
+        for piece in _bounded(self._decoded(data), _MAX_UNPACKED):
             plain = self._held + piece
             if self._scrubber.scrub(plain) != plain:
                 raise unreachable(None, "its reply holds the credential, in a range that can't be scrubbed")
             self._held = plain[self._scrubber.safe_cut(plain) :]
         return data
+
+    def _decoded(self, data: bytes) -> Iterator[bytes]:
+        try:
+            yield from self._decoder.feed(data) if self._decoder else ()
+        except CodingError:
+            if self._is_first:
+                raise
+            self._decoder = None
 
     def end(self) -> bytes:
         return b""
@@ -137,10 +169,13 @@ class RpcMessages:
         self._prefix += piece
         if len(self._prefix) < 5:
             return b""
+        if self._prefix[0] not in _RPC_FLAGS:
+            raise unreachable(None, "its reply is not framed as its Content-Type says")
         self._left = int.from_bytes(self._prefix[1:])
         if self._prefix[0] & 1 and (self._coding not in CODINGS or self._left > _MAX_MESSAGE):
             raise unreachable(None, "it compressed a message in a way that can't be inspected")
-        return b"" if self._prefix[0] & 1 else self._prefix
+        # In a body that only looks like messages, a secret could begin in what is taken for a length.
+        return b"" if self._prefix[0] & 1 else self._plain.feed(self._prefix)
 
     def _content(self, piece: bytes) -> bytes:
         self._left -= len(piece)
@@ -165,14 +200,20 @@ class WebSocketFrames:
         self._binary = StreamScrubber(scrubber, same_length=True)
         self._reader = FrameProtocol(client=True, extensions=[])
         self._writer = FrameProtocol(client=False, extensions=[])
+        self._has_failed = False
 
     def feed(self, data: bytes) -> bytes:
+        if self._has_failed:
+            raise unreachable(None, "it sent a malformed WebSocket frame")
         self._reader.receive_bytes(data)
+        output = bytearray()
         try:
-            frames = list(self._reader.received_frames())
-        except ParseFailed:
-            raise unreachable(None, "it sent a malformed WebSocket frame") from None
-        return b"".join(self._frame(f.opcode, f.payload, f.message_finished) for f in frames)
+            for frame in self._reader.received_frames():
+                output += self._frame(frame.opcode, frame.payload, frame.message_finished)
+        except ParseFailed:  # also for a server's own 1014, which wsproto does not know
+            self._has_failed = True
+            output += self._writer.close(_BAD_GATEWAY)
+        return bytes(output)
 
     def end(self) -> bytes:
         return b""

@@ -48,6 +48,9 @@ async def send(services: Services, flow: http.HTTPFlow, call: Call, endpoint: En
         for header in ("Accept-Encoding", "grpc-accept-encoding", "connect-accept-encoding"):
             _keep_tokens(request, header, {*CODINGS, "identity"}, "identity")
         request.remove("Sec-WebSocket-Extensions")
+        # The length of an echo that is compressed along with a guess would tell how good the guess was.
+        if request.method == "HEAD":
+            _keep_tokens(request, "Accept-Encoding", {"identity"}, "identity")
     if not flow.request.is_http2 and not request.values("Host"):
         request.set("Host", call.authority)
     data.host, data.port, data.scheme = endpoint.host, endpoint.port, b"https" if is_tls else b"http"

@@ -8,7 +8,7 @@ from addons import filters
 from addons.call import Call
 from addons.mcp import ReplyFilter
 from keylease.policy.codings import CODINGS
-from keylease.policy.scrubbing import Scrubber, StreamScrubber
+from keylease.policy.scrubbing import StreamScrubber
 from providers.dialer import unreachable
 
 # A body of known length up to this is read whole, so it can keep an exact Content-Length.
@@ -19,11 +19,9 @@ _LENGTH_PREFIXED = re.compile(r"grpc|proto|msgpack|cbor|x-git-|eventstream|byter
 
 def head(response: http.Response, call: Call) -> None:
     """Sets `call.filter` for a body that streams through a filter, and `response.stream` if it streams."""
-    if call.leased and call.leased.provider.cookies == "withhold":
-        response.headers.pop("set-cookie", None)
     if call.scrubber:
         response.data.reason = call.scrubber.scrub(response.data.reason)
-        _scrub_headers(response.headers, call.scrubber)
+    _scrub_headers(response.headers, call)
     if response.status_code == 101:
         _switch_protocols(response, call)
         return
@@ -32,6 +30,7 @@ def head(response: http.Response, call: Call) -> None:
         return
     response.stream = True
     if call.request.method == "HEAD" or response.status_code in (204, 304):
+        call.filter = filters.Dropped()
         return
     is_resized = _coding(response, call) or call.mcp or _is_rpc(response)
     keeps_length = bool(length) and (_is_part(response) or not is_resized)
@@ -42,8 +41,8 @@ def head(response: http.Response, call: Call) -> None:
 
 def rest(response: http.Response, call: Call) -> None:
     """The trailers, and a body that was read whole."""
-    if response.trailers and call.scrubber:
-        _scrub_headers(response.trailers, call.scrubber)
+    if response.trailers:
+        _scrub_headers(response.trailers, call)
     body = response.raw_content
     if not body or not (body_filter := _body_filter(response, call, same_length=False)):
         return
@@ -65,10 +64,11 @@ def _body_filter(response: http.Response, call: Call, *, same_length: bool) -> f
     media = headers.get("content-type", "").lower()
     chain: filters.Filter | None = None
     if call.scrubber and _is_part(response):
-        # A later range of a compressed body can't be decoded by itself, by us or by the client.
-        if coding and headers.get("content-range", "").startswith("bytes 0-"):
-            return filters.CompressedStart(coding, call.scrubber)
-        return StreamScrubber(call.scrubber, same_length=True)
+        chain = StreamScrubber(call.scrubber, same_length=True)
+        if not coding:
+            return chain
+        is_first = headers.get("content-range", "").startswith("bytes 0-")
+        return filters.Chain(filters.CompressedRange(coding, call.scrubber, is_first=is_first), chain)
     if call.scrubber and _is_rpc(response):
         rpc_coding = headers.get("grpc-encoding") or headers.get("connect-content-encoding", "")
         chain = filters.RpcMessages(call.scrubber, rpc_coding.lower())
@@ -109,7 +109,11 @@ def _is_event_stream(response: http.Response) -> bool:
     return str(response.headers.get("content-type")).lower().startswith("text/event-stream")
 
 
-def _scrub_headers(headers: http.Headers, scrubber: Scrubber) -> None:
+def _scrub_headers(headers: http.Headers, call: Call) -> None:
+    if call.leased and call.leased.provider.cookies == "withhold":
+        headers.pop("set-cookie", None)
+    if (scrubber := call.scrubber) is None:
+        return
     together = b"\n".join(b"%s\n%s" % field for field in headers.fields)
     if scrubber.scrub(together) != together:
         headers.fields = tuple(

@@ -24,6 +24,8 @@ _PARAMETERS = frozenset(
 _SESSION_COOKIE = re.compile(r"(?:^|[;,])[^=;,]*(?:sess|sid\b|auth|token|jwt|remember)", re.IGNORECASE)
 _GIT = re.compile(r"/(info/refs|git-upload-pack|git-receive-pack)$|\.git/info/lfs/")
 _NO_CREDENTIAL = re.compile(r"\s*+(?:bearer|basic|token)?[\s:]*+", re.IGNORECASE)
+# What APIs ask for as the password, when the name is the key.
+_NO_PASSWORD = re.compile(r".{0,3}|api_token|x-oauth-basic")
 
 
 def take_placeholders(
@@ -94,8 +96,9 @@ def spellings(provider: Provider, lease: Lease, placeholder: str) -> Iterator[tu
     for inject in (provider.inject, provider.git_inject):
         if inject and inject.type == "basic":
             yield Secret(_wire_value(inject, lease.value.reveal())), _wire_value(inject, placeholder)
-            if inject.is_whole_pair and (password := lease.value.reveal().partition(":")[2]):
-                yield Secret(password), placeholder
+            name, colon, password = lease.value.reveal().partition(":")
+            if inject.is_whole_pair and colon:
+                yield Secret(name if _NO_PASSWORD.fullmatch(password) else password), placeholder
 
 
 def attach(request: Request, provider: Provider, lease: Lease) -> None:

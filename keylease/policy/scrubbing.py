@@ -14,11 +14,18 @@ _MIN_FRAGMENT = 10
 # What a secret may be made of, narrowest first. Most lines, and most JSON, end in something else.
 _TOKEN = bytes(range(0x21, 0x7F)).translate(None, b"\"'(),<>[]{}")
 _ALPHABETS = (_TOKEN, _TOKEN + b" ", bytes(range(256)).translate(None, b"\r\n"), bytes(range(256)))
+# A hex dump is held back by its shape. By its alphabet, which has the space, all prose would be.
+_DUMP = re.compile(rb"(?:[0-9a-f]{2} ){3,}[0-9a-f]{2}")
+_DUMP_BACKWARDS = re.compile(rb"[0-9a-f]{0,2}(?: [0-9a-f]{2})*")
 
 
 def _json(text: str, escaped: str = "", digits: str = "04x") -> str:
     plain = json.dumps(text)[1:-1]
     return "".join(f"\\u{ord(char):{digits}}" if char in escaped else char for char in plain)
+
+
+def _html(text: str, escaped: str, number: str) -> str:
+    return "".join(f"&#{number % ord(char)};" if char in escaped else html.escape(char) for char in text)
 
 
 def _base64(offset: int, alphabet: bytes) -> Callable[[str], str]:
@@ -38,6 +45,7 @@ _SPELLINGS: tuple[Callable[[str], str], ...] = (
     lambda text: quote(text, safe=""),
     lambda text: quote(quote(text, safe=""), safe=""),  # our URL inside another, as in a login redirect
     lambda text: quote(text, safe="!*'()"),  # JavaScript
+    lambda text: quote(text, safe="$&+=:@"),  # Go, in a path
     lambda text: quote_plus(text, safe="*").replace("~", "%7E"),  # Java, PHP, browsers' forms
     lambda text: re.sub("%..", lambda escape: escape[0].lower(), quote(text, safe="")),  # .NET
     _json,
@@ -47,6 +55,9 @@ _SPELLINGS: tuple[Callable[[str], str], ...] = (
     lambda text: _json(text, "<>&='"),  # Gson
     lambda text: _json(text, "<>&+'`", "04X"),  # .NET
     html.escape,
+    lambda text: _html(text, "+\"'", "%d"),  # Go
+    lambda text: _html(text, "=`'", "x%X"),  # Handlebars
+    lambda text: _html(text, "/=`'", "x%X"),  # Mustache
 )
 _FRAGMENTS = (
     lambda text: base64.b64encode(text.encode()).decode(),
@@ -59,12 +70,15 @@ class Scrubber:
         """Each pair is a secret and what to show for it."""
         forms: dict[bytes, bytes] = {}
         for secret, stand_in in pairs:
-            for spell in _SPELLINGS + _FRAGMENTS:
+            is_dump = _DUMP.fullmatch(secret.reveal().encode())
+            for spell in _SPELLINGS[:1] if is_dump else _SPELLINGS + _FRAGMENTS:
                 form = spell(secret.reveal()).encode()
                 if len(form) >= (1 if spell in _SPELLINGS else _MIN_FRAGMENT):
                     forms.setdefault(form, spell(stand_in).encode())
         self._forms = sorted(forms.items(), key=lambda form: -len(form[0]))
-        self._longest, used = max(map(len, forms), default=0), b"".join(forms)
+        words = [form for form in forms if not _DUMP.fullmatch(form)]
+        self._longest_dump = max(map(len, forms.keys() - words), default=0)
+        self._longest, used = max(map(len, words), default=0), b"".join(words)
         self._alphabet = next(each for each in _ALPHABETS if not used.translate(None, each))
 
     def scrub(self, data: bytes, *, same_length: bool = False) -> bytes:
@@ -84,6 +98,8 @@ class Scrubber:
         """
         start = max(0, len(data) - max(self._longest - 1, 0))
         cut = start + len(data[start:].rstrip(self._alphabet))
+        if self._longest_dump and (dump := _DUMP_BACKWARDS.match(data[: -self._longest_dump : -1])):
+            cut = min(cut, len(data) - dump.end())
         for _ in range(3):  # not inside a UTF-8 character
             cut -= 0 < cut < len(data) and data[cut] & 0xC0 == 0x80
         # What might begin a secret might also end one that is complete. That one is held back whole.

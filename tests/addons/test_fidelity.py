@@ -7,15 +7,12 @@ import threading
 import time
 import zlib
 
-import h2.config
-import h2.connection
-import h2.events
 import httpx
 import pytest
 from hyperframe.frame import GoAwayFrame
 from starlette.responses import FileResponse, Response, StreamingResponse
 
-from tests.support.raw import OK, RawHttp2, eventually, read_all, read_until, reset
+from tests.support.raw import OK, RawHttp2, eventually, http2_server, read_all, read_until, reset
 from tests.support.site import SECRET
 
 both_versions = pytest.mark.parametrize("http2", [False, True], ids=["http1", "http2"])
@@ -225,12 +222,7 @@ def test_stalled_http2_stream_does_not_block_its_neighbour(site, backend):
 
 def test_server_that_recycles_its_http2_connection_loses_no_request(site, raw):
     def script(connection, received):
-        server = h2.connection.H2Connection(h2.config.H2Configuration(client_side=False))
-        server.initiate_connection()
-        while not any(
-            isinstance(event, h2.events.RequestReceived) for event in server.receive_data(received)
-        ):
-            received = connection.recv(65536)
+        server = http2_server(connection, received)
         connection.sendall(server.data_to_send() + GoAwayFrame(last_stream_id=1).serialize())
         time.sleep(0.1)
         server.send_headers(1, [(":status", "204")], end_stream=True)

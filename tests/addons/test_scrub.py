@@ -1,4 +1,5 @@
 import base64
+import contextlib
 import gzip
 import sys
 import zlib
@@ -9,8 +10,11 @@ import pytest
 from starlette.responses import Response
 from websockets.sync.client import connect
 
+from addons import filters
+from keylease import Refusal, Secret
+from keylease.policy.scrubbing import Scrubber
 from tests.support.proxy import code
-from tests.support.raw import eventually
+from tests.support.raw import eventually, http2_server, read_all
 from tests.support.site import PLACEHOLDER, SECRET
 
 if sys.version_info >= (3, 14):
@@ -47,9 +51,22 @@ def test_echo_in_status_line_header_body_and_trailer_shows_the_placeholder(site,
         lambda text: quote(quote(text, safe=""), safe=""),
         lambda text: text.replace("/", "\\/"),
         lambda text: text.replace("+", "\\u002B"),
+        lambda text: text.replace("+", "&#43;"),
+        lambda text: text.replace("=", "&#x3D;"),
+        lambda text: text.replace("/", "%2F"),
         lambda text: base64.b64encode(f"git:{text}".encode()).decode(),
     ],
-    ids=["plain", "url", "url in a url", "php json", "dotnet json", "basic"],
+    ids=[
+        "plain",
+        "url",
+        "url in a url",
+        "php json",
+        "dotnet json",
+        "go html",
+        "handlebars",
+        "go path",
+        "basic",
+    ],
 )
 @pytest.mark.parametrize("http2", [False, True])
 def test_each_spelling_is_replaced_and_the_length_is_right(site, raw, spell, http2):
@@ -170,13 +187,64 @@ def test_redirect_goes_back_to_the_client_and_takes_no_credential_along(site, ba
     assert "canary" not in str(backend.seen[1])
 
 
-@pytest.mark.parametrize(("text", "status"), [("nothing to hide", b"206"), (SECRET, b"502")])
-def test_first_range_of_a_compressed_body_passes_only_if_clean(site, raw, text, status):
-    part = gzip.compress(text.encode())[:-1]
-    span = b"Content-Range: bytes 0-%d/%d" % (len(part) - 1, len(part) + 1)
+@pytest.mark.parametrize(
+    ("start", "part", "status"),
+    [
+        (0, gzip.compress(b"nothing to hide", mtime=0)[:-1], b"206"),
+        (0, gzip.compress(SECRET.encode())[:-1], b"502"),
+        (1, gzip.compress(b"nothing to hide", mtime=0)[1:], b"206"),
+        (1, gzip.compress(SECRET.encode()), b"502"),
+    ],
+    ids=["first", "first with an echo", "later", "compressed by itself, as Express does"],
+)
+def test_range_of_a_compressed_body_passes_only_if_clean(site, raw, start, part, status):
+    span = b"Content-Range: bytes %d-%d/999" % (start, start + len(part) - 1)
     raw.reply(whole(part, span, b"Content-Encoding: gzip").replace(b"200 OK", b"206 Partial"))
     response = site.serve().exchange(GET)
     assert (response.split()[1], response.endswith(part)) == (status, status == b"206")
+
+
+def test_head_is_not_told_a_compressed_length(site, backend):
+    site.serve().client().head("/", headers={"Accept-Encoding": "gzip, br"})
+    assert backend.only.headers["accept-encoding"] == "identity"
+
+
+def test_body_of_a_reply_that_may_have_none_is_dropped(site, raw):
+    def script(connection, received):
+        server = http2_server(connection, received)
+        server.send_headers(1, [(":status", "204")])
+        server.send_data(1, SECRET.encode(), end_stream=True)
+        connection.sendall(server.data_to_send())
+        read_all(connection)
+
+    raw.context.set_alpn_protocols(["h2"])
+    raw.script = script
+    response = site.serve().client(http2=True).get("/")
+    assert (response.status_code, response.content) == (204, b"")
+
+
+@pytest.mark.parametrize(
+    ("pair", "echo"),
+    [("{}:X", "{} in XML"), ("{}:api_token", "{} api_token"), ("account-id:{}", "account-id {}")],
+)
+def test_of_a_name_and_password_the_one_that_is_the_key_is_scrubbed(site, raw, pair, echo):
+    site.api["inject"] = {"type": "basic", "username": "{token}", "password": ""}
+    (site.folder / "token").write_text(pair.format(SECRET))
+    raw.reply(whole(echo.format(SECRET).encode()))
+    assert site.serve().client().get("/").text == echo.format(PLACEHOLDER)
+
+
+@pytest.mark.parametrize("before", [b'"', b"\0", b"\0\0\0\0", b"\0\0\0\0\2"])
+def test_echo_that_is_labelled_as_messages_does_not_pass_for_their_framing(before):
+    messages = filters.RpcMessages(Scrubber([(Secret(SECRET), PLACEHOLDER)]), "")
+    with contextlib.suppress(Refusal):
+        assert SECRET[4:].encode() not in messages.feed(before + SECRET.encode() + b"\n")
+
+
+def test_websocket_message_before_a_bad_gateway_close_arrives(site, raw):
+    accepted = b"HTTP/1.1 101 Switching Protocols\r\nUpgrade: websocket\r\nConnection: Upgrade\r\n\r\n"
+    raw.reply(reply := accepted + b"\x81\x04last\x88\x02" + (1014).to_bytes(2))
+    assert site.serve().exchange(GET + b"\r\nUpgrade: websocket\r\nConnection: Upgrade") == reply
 
 
 def test_compressed_rpc_message_is_scrubbed(site, raw):

@@ -95,6 +95,15 @@ class RawServer:
         self._socket.close()
 
 
+def http2_server(connection, received):
+    """A server's side of an HTTP/2 connection, once stream 1's request has arrived."""
+    server = h2.connection.H2Connection(h2.config.H2Configuration(client_side=False))
+    server.initiate_connection()
+    while not any(isinstance(event, h2.events.RequestReceived) for event in server.receive_data(received)):
+        received = connection.recv(65536)
+    return server
+
+
 class RawHttp2:
     """An HTTP/2 client that sends whatever it is told to, and grants no credit unless asked."""
 

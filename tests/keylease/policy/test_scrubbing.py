@@ -50,6 +50,16 @@ def test_only_an_unfinished_word_is_held_back():
     assert [stream.feed(piece) for piece in pieces] == [b"one\n", b"two ", b"", b"second ", b'X {"a": 1}']
 
 
+@given(st.binary(max_size=4), st.binary(max_size=4), cuts)
+def test_hex_dump_is_caught_without_holding_back_spaces(before, after, cuts):
+    stream = StreamScrubber(Scrubber([(Secret("token"), "X"), (Secret(b"token".hex(" ")), "58")]))
+    for passing in (b"<?xml?>", b" ", b" ", b"plain words "):  # S3 keeps a slow call alive with spaces
+        assert stream.feed(passing) == passing
+    dump = (before + b"token" + after).hex(" ").encode()
+    result = b"".join(map(stream.feed, pieces_of(dump, cuts))) + stream.end()
+    assert bytes.fromhex(result.decode()) == before + b"X" + after
+
+
 @given(st.text("ab", min_size=12, max_size=12), st.text("ab", min_size=12, max_size=12), st.data())
 def test_where_a_stream_is_cut_says_nothing_of_the_secret(secret, other, data):
     guess = b"> " + secret[: data.draw(st.integers(0, 11))].encode()
