@@ -33,6 +33,9 @@ class Program:
             entry for entry in os.environ.get("PATH", os.defpath).split(":") if entry[:1] == "/"
         ]
         self._workdir, self._helper_path = workdir, helper_path
+        # A shell script may use one. With its base missing, `python3` would silently be the system's.
+        for venv in filter(None, (os.environ.get("VIRTUAL_ENV"), ".venv", "venv")):
+            self.paths += _base_of(workdir / venv)
         if found := self._find(name):
             self._add(found, is_named=not found.is_relative_to(workdir))
 
@@ -94,11 +97,19 @@ def _installation(program: Path) -> list[Path]:
         if any(program.is_relative_to(prefix / name) for name in ("bin", "lib")) and (
             parts := _parts(prefix)
         ):
-            settings = _start_of(prefix / "pyvenv.cfg") if os.path.isfile(prefix / "pyvenv.cfg") else b""
-            home = re.search(rb"(?m)^home *= *(/[^\r\n\0]*)", settings)
-            base = Path(os.fsdecode(home[1])).parent if home else None
-            return parts + (_parts(base) if base and any(base.glob(_PYTHON)) else [])
+            return parts + _base_of(prefix)
     return []
+
+
+def _base_of(venv: Path) -> list[Path]:
+    """The parts of the Python installation that a virtualenv was made from."""
+    try:
+        settings = _start_of(venv / "pyvenv.cfg") if os.path.isfile(venv / "pyvenv.cfg") else b""
+        home = re.search(rb"(?m)^home *= *(/[^\r\n\0]*)", settings)
+        base = Path(os.fsdecode(home[1])).parent if home else None
+        return _parts(base) if base and any(base.glob(_PYTHON)) else []
+    except OSError:
+        return []
 
 
 def _parts(prefix: Path) -> list[Path]:

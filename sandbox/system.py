@@ -4,7 +4,8 @@ import glob
 import os
 from pathlib import Path
 
-HOME = "/home/sandbox"
+# Where /home is a link, the sandbox may need that link too.
+HOME = os.path.join(os.path.realpath("/home"), "sandbox")
 
 PROGRAMS = ("/usr", "/bin", "/sbin", "/lib", "/lib32", "/lib64", "/nix/store", "/etc/ld.so.cache")
 # Not all of /etc: it holds service passwords and keys, which a run as root could read.

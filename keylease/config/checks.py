@@ -15,6 +15,7 @@ from keylease.config.tenants import Allow
 
 Finding = tuple[Location, str]
 
+_METHODS = ("GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS", "PROPPATCH")
 _GRAPHQL = "binding a GraphQL variable is not safe: the query can inline another value"
 
 
@@ -193,6 +194,11 @@ def _route_warnings(
         - {each.param for each in route.bind}
     ):
         yield (*at, "match"), f"{{{name}}} matches any value; it takes a `bind` to pin it to that constraint"
+    for method in sorted(route.match.methods.difference(_METHODS)):
+        if close := difflib.get_close_matches(method, _METHODS, n=1, cutoff=0.65):
+            yield (*at, "match"), f"{method} is not a usual method; did you mean `{close[0]}`?"
+    if found := re.search(r"/:(\w+)", str(route.match)):
+        yield (*at, "match"), f"`:{found[1]}` matches only that very text; did you mean `{{{found[1]}}}`?"
     if route.bind and route.websocket:
         yield (*at, "websocket"), "bindings pin a WebSocket's handshake, not its messages"
     for other in earlier:

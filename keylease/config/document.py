@@ -124,6 +124,8 @@ def _explain(error: yaml.MarkedYAMLError, text: str) -> str:
         return f"line {text.count('\n', 0, space.end()) + 1} has a non-breaking space; use an ordinary one"
     if "alias" in f"{error.context} {error.problem}":
         return "an unknown alias; quote a value that starts with '*'"
+    if error.problem_mark and text[: error.problem_mark.index + 1].endswith("${"):
+        return "variables are not expanded; name a secret's as {env: NAME}"
     if "'`'" in str(error.problem):
         return "a backtick; remove any Markdown fence"
     if "'\\t'" in str(error.problem):

@@ -1,7 +1,8 @@
 """What all extensions share, and how they are found."""
 
+import difflib
 import functools
-from collections.abc import Iterator
+from collections.abc import Collection, Iterable, Iterator
 from importlib.metadata import EntryPoint, entry_points
 from pathlib import Path
 
@@ -65,6 +66,12 @@ def from_group(group: str) -> WithJsonSchema:
     return WithJsonSchema({GROUP: group}, mode="validation")
 
 
+def choices(known: Collection[str], typed: Iterable[str]) -> str:
+    """What was typed is not quoted, since it may be a secret."""
+    close = [match for name in typed for match in difflib.get_close_matches(name, known, n=1, cutoff=0.7)]
+    return ", ".join(sorted(known)) + (f"; did you mean `{close[0]}`?" if close else "")
+
+
 def by_type(group: str, base: type[Extension]) -> PlainValidator:
     """A field written `{type: NAME, ...}`, where NAME is in this group of entry points."""
 
@@ -72,7 +79,7 @@ def by_type(group: str, base: type[Extension]) -> PlainValidator:
         types = installed(group)
         name = str(data.get("type")).lower() if isinstance(data, dict) else None
         if not isinstance(data, dict) or name not in types:
-            raise ValueError(f"needs a `type`, one of: {', '.join(sorted(types))}")
+            raise ValueError(f"needs a `type`, one of: {choices(types, [name or ''])}")
         return build(types[name], base, {**data, "type": name}, info)
 
     return PlainValidator(check)

@@ -5,7 +5,7 @@ from typing import Annotated
 
 from pydantic import PlainSerializer, PlainValidator, SecretStr, SerializationInfo, ValidationInfo
 
-from keylease.extensions.base import Extension, build, from_group, installed
+from keylease.extensions.base import Extension, build, choices, from_group, installed
 from keylease.extensions.network import Network
 from keylease.secret import Secret
 from keylease.settings import FilePath, Settings, is_sent
@@ -41,7 +41,7 @@ def _source(data: object, info: ValidationInfo) -> Extension:
     if len(named) != 1:
         raise ValueError(
             "should say where the secret is kept, as in {env: NAME}, never the secret itself; "
-            f"the sources are: {', '.join(sorted(sources))}"
+            f"the sources are: {choices(sources, data if isinstance(data, dict) and not named else ())}"
         )
     return build(sources[named.pop()], SecretSource, data, info)
 

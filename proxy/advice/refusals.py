@@ -25,7 +25,7 @@ _REMEDIES = {
     "scope_not_granted": "add the scope to the provider's `scopes`, and to the plugin's tools",
     "foreign_credential": "have it send the placeholder, or set providers.{provider}.foreign_credentials",
     "constraint_missing": "run with that --constraint, or give the binding `required: false`",
-    "constraint_violation": "only another --constraint, or a wider `only`, would allow it",
+    "constraint_violation": "it takes another --constraint; or, for an unlisted parameter, a wider `only`",
     "request_ambiguous": "change the request; `keylease explain` shows what it trips on",
     "body_too_large": "raise the limit under `limits`, or give the route `body: opaque`",
     "rate_limited": "raise the limit under `limits`, or the provider's `rate`",
@@ -38,12 +38,16 @@ _REMEDIES = {
 Refused = DraftRecord | AuditRecord
 
 
-def summary(records: Iterable[Refused], constraints: Mapping[str, str]) -> str:
+def summary(records: Iterable[Refused], constraints: Mapping[str, str], *, is_learning: bool = False) -> str:
     """A few lines for each kind of refusal. Only so many records are read."""
     counts: Counter[tuple[str, str]] = Counter()
     first: dict[tuple[str, str], Refused] = {}
     for record in itertools.islice(records, MAX_RECORDS):
-        counts[kind := (record.reason, remedy(record, constraints))] += 1
+        # Learning sees all the requests together, and withholds a route that would undo a binding.
+        is_learnt = is_learning and record.reason == "route_not_allowed"
+        counts[
+            kind := (record.reason, "see what was learnt" if is_learnt else remedy(record, constraints))
+        ] += 1
         first.setdefault(kind, record)
     total = counts.total()
     how_many = {1: "1 request was", MAX_RECORDS: f"at least {total} requests were"}
@@ -53,7 +57,11 @@ def summary(records: Iterable[Refused], constraints: Mapping[str, str]) -> str:
             filter(None, [record.method, f"{record.host or ''}{record.path or ''}", record.tool])
         )
         more = f" and {counts[kind] - 1} more" * (counts[kind] > 1)
-        lines += [f"  {request[:120]}{more}: {record.reason}", f"    {record.detail}", f"    -> {kind[1]}"]
+        lines += [
+            f"  {request[:120] or 'a request'}{more}: {record.reason}",
+            f"    {record.detail}",
+            f"    -> {kind[1]}",
+        ]
     if len(first) > _SHOWN or total == MAX_RECORDS:
         lines.append(f"  For the rest: keylease audit --decision deny --run {record.run_id}")
     return "".join(f"{printable(line)}\n" for line in lines)

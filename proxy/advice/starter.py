@@ -33,9 +33,11 @@ def presets_in_use() -> list[str]:
     return [name for name in preset_files() if any(map(os.environ.get, load_preset(name).provider["env"]))]
 
 
-def provider_for(name: str) -> dict[str, Any]:
-    variables = load_preset(name).provider["env"]
-    credential = load_preset(name).starter or _static(next(filter(os.environ.get, variables), variables[0]))
+def provider_for(name: str, variable: str | None = None) -> dict[str, Any]:
+    usual = load_preset(name).provider["env"]
+    credential = load_preset(name).starter or _static(
+        variable or next(filter(os.environ.get, usual), usual[0])
+    )
     return {"preset": name, "credential": _without_unset(credential)}
 
 

@@ -14,7 +14,7 @@ from proxy.cli import options
 @click.command()
 @options.config_option
 @click.argument(
-    "wanted", nargs=-1, metavar="[PRESET | HOST=VARIABLE]...", shell_complete=options.preset_names
+    "wanted", nargs=-1, metavar="[PRESET[=VARIABLE] | HOST=VARIABLE]...", shell_complete=options.preset_names
 )
 def init(config_path: Path, wanted: tuple[str, ...]) -> None:
     """Write a first proxy.yaml. No secret is copied into it.
@@ -23,7 +23,7 @@ def init(config_path: Path, wanted: tuple[str, ...]) -> None:
 
     \b
     keylease init
-    keylease init github stripe
+    keylease init github stripe=MY_STRIPE_KEY
     keylease init api.ledger.example=LEDGER_TOKEN
     """
     from keylease.config.load import parse_config
@@ -60,7 +60,7 @@ def init(config_path: Path, wanted: tuple[str, ...]) -> None:
 
 def _provider(argument: str) -> tuple[str, dict[str, Any]]:
     from keylease.config.checks import unknown_name
-    from keylease.config.presets import preset_files
+    from keylease.config.presets import load_preset, preset_files
     from keylease.policy.hosts import HostPattern
     from proxy.advice import starter
 
@@ -71,9 +71,15 @@ def _provider(argument: str) -> tuple[str, dict[str, Any]]:
             raise click.UsageError(f"{unknown_name('preset', argument, preset_files())}\n{hint}")
         return argument.lower(), starter.provider_for(argument.lower())
     # Not quoted, since a stray `$` would have made it the secret itself.
-    is_like_a_name = re.fullmatch(r"[A-Z]+(_[A-Z0-9]+)*", variable) and variable not in os.environ.values()
+    is_like_a_name = (
+        re.fullmatch(r"[A-Z]+|[A-Z][A-Z0-9]*(_[A-Z0-9]+)+", variable) and variable not in os.environ.values()
+    )
     if not (is_like_a_name or (variable in os.environ and variable.isidentifier())):
         raise click.UsageError("after `=`, give the name of the variable that holds the token, with no `$`")
+    if (name := host.lower()) in preset_files():
+        if load_preset(name).starter:
+            raise click.UsageError(f"{name} needs more than one token; give it no `=`, and edit the file")
+        return name, starter.provider_for(name, variable)
     try:
         return starter.own_provider(HostPattern.parse(host), variable)
     except ValueError as error:

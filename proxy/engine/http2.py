@@ -2,9 +2,11 @@
 
 from collections import Counter
 from dataclasses import dataclass
+from typing import Any
 
 from h2.errors import ErrorCodes
 from h2.events import Event
+from hpack import Decoder, HeaderTuple
 from hyperframe.frame import GoAwayFrame
 from mitmproxy.proxy import commands, events
 from mitmproxy.proxy.context import Context
@@ -75,10 +77,25 @@ class _Credit(_http2.Http2Connection):
             yield self._timer
 
 
+def _trim_values(decoder: Decoder) -> None:
+    """As HTTP/1.1 does. curl sends `Bearer ` for an empty variable, and h2 would end the connection."""
+    decode = decoder.decode
+
+    def trimmed(data: bytes, raw: bool = False) -> list[HeaderTuple]:
+        fields: Any = decode(data, raw)
+        return [
+            field if field[0][:1] == b":" else type(field)(field[0], field[1].strip(b" \t"))
+            for field in fields
+        ]
+
+    decoder.decode = trimmed  # type: ignore[method-assign]
+
+
 class Http2Server(_Credit, _http2.Http2Server):
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         self.limit_window(512 * 1024)
+        _trim_values(self.h2_conn.decoder)
         # With room to spare, so that a head just over the limit gets its refusal in words.
         self.h2_conn.local_settings.max_header_list_size = 2 * self._wires.max_head
         self.h2_conn.local_settings.acknowledge()
@@ -105,6 +122,7 @@ class Http2Client(_Credit, _http2.Http2Client):
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         self.limit_window(4 * 2**20)  # an upstream is far away, so it needs more in flight
+        _trim_values(self.h2_conn.decoder)
         # The library would end the connection on any GOAWAY. Servers send one routinely, to recycle it.
         handlers = self.h2_conn._frame_dispatch_table
         end_connection = handlers[GoAwayFrame]

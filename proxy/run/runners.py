@@ -54,7 +54,7 @@ def local(
                     await session.ended()
                 finally:
                     await engine.end_run(context.run_id)
-            _say(summary(watcher.refused, context.constraints))
+            _say(summary(watcher.refused, context.constraints, is_learning=learner is not None))
 
         return serve
 

@@ -15,6 +15,12 @@ def test_script_finds_its_virtualenv_through_its_first_line(site):
     assert site.output("run", "./a=b") == "imported\n"
 
 
+def test_shell_script_can_activate_the_projects_virtualenv(site):
+    subprocess.run([sys.executable, "-m", "venv", "--without-pip", site.work / ".venv"], check=True)
+    script = ". .venv/bin/activate; python3 -c 'import sys; print(sys.prefix)'"
+    assert site.sh(script) == f"{site.work}/.venv\n"
+
+
 def test_python_on_the_path_runs_even_behind_a_version_manager(site):
     ask = ["python3", "-c", "import sys; print(sys.version)"]
     site.env["PATH"] = site.env["PATH"].replace(f"{sys.prefix}/bin:", "")

@@ -37,6 +37,19 @@ FAULTS = {
     "newer version": ("version: 2", ":1: version: should be 1"),
     "not a mapping": ("- a", ":1: should be a mapping"),
     "Markdown fence": ("```yaml\nversion: 1\n```", ":1: is not valid YAML: a backtick"),
+    "expansion": (
+        "version: 1\nmaster_key: {env: ${KEY}}",
+        ":2: is not valid YAML: variables are not expanded",
+    ),
+    "misspelt source": (
+        "version: 1\nmaster_key: {fil: key}",
+        ":2: master_key: should say where the secret is kept, as in {env: NAME}, never the secret itself; "
+        "the sources are: aws_secrets_manager, command, env, file, vault; did you mean `file`?",
+    ),
+    "misspelt type": (
+        "version: 1\nworkload: {type: spife}",
+        ":2: workload: needs a `type`, one of: file, spiffe; did you mean `spiffe`?",
+    ),
     "tab": ("version: 1\negress:\n\tallow: []", ":3: is not valid YAML: a tab"),
     "unquoted wildcard": (
         "version: 1\negress: {allow: [*.a.test]}",
@@ -198,10 +211,12 @@ def test_file_as_windows_saves_it_reads_like_a_clean_one(path, encoding):
         ("- {match: POST /graphql, bind: [{key: k, param: owner}]}", "GraphQL"),
         ("- {match: POST /api, bind: [{key: k, param: variables.owner}]}", "GraphQL"),
         ("- {match: GET /a, bind: [{key: k, param: p}]}", "ignore the body"),
+        ("- match: psot,PROPFIND /a", "did you mean `POST`?"),
+        ("- match: POST /a:b/:id", "did you mean `{id}`?"),
         ("- match: GET /*/b\n- {match: GET /a/*, bind: [{key: k, param: p, in: query}]}", "binds nothing"),
     ],
 )
-def test_unsafe_binding_is_warned_of(path, routes, expected):
+def test_unsafe_binding_or_mistyped_route_is_warned_of(path, routes, expected):
     path.write_text(API + "    routes:\n" + textwrap.indent(routes, "      "))
     [warning] = check_config(path)[1]
     assert expected in warning.message

@@ -53,6 +53,12 @@ def test_own_api_runs_at_once(site, backend, path):
     assert backend.only.headers["authorization"] == f"Bearer {SECRET}"
 
 
+def test_preset_takes_another_variable_that_is_not_set_yet(site, path):
+    assert "$AUTH0_TOKEN is NOT set" in site.output("init", "GitHub=AUTH0_TOKEN")
+    provider = load_config(path).providers["github"]
+    assert (provider.credential.value.env, provider.preset) == ("AUTH0_TOKEN", "github")
+
+
 def test_existing_file_is_left_alone(site, path):
     path.write_text("mine")
     assert "exists already" in site.complaint("init", "github")
@@ -67,6 +73,7 @@ def test_existing_file_is_left_alone(site, path):
         ("api.test=CANARY123", "with no `$`"),
         ("api.test=AKIACANARY7EXAMPLE", "with no `$`"),
         ("api.test=", "with no `$`"),
+        ("aws=TOKEN", "more than one token"),
         ("10.0.0.1=TOKEN", "is an address"),
         ("github api.github.com=TOKEN", "already claimed by provider github"),
         ("-c missing/proxy.yaml", "missing/proxy.yaml: No such file"),

@@ -130,10 +130,21 @@ def test_run_with_refusals_ends_with_what_would_allow_them(site, attached):
         "    -> add to providers.api.routes: {match: 'GET /orders/{id}'}. It PINS NOTHING: "
         "`run --learn` looks for bindings",
         "    -> add paste.test to egress.allow, or declare a provider for it",
-        "    -> only another --constraint, or a wider `only`, would allow it",
+        "    -> it takes another --constraint; or, for an unlisted parameter, a wider `only`",
     ]
     assert [each["path"] for each in site.audit("--since", "1h", "--limit", "2")] == ["/", "/search"]
     assert run(site, "curl -sf --json {} https://api.test/search").stderr == ""
+
+
+def test_summary_of_a_learning_run_suggests_no_route_of_its_own(site):
+    site.api["routes"] = []
+    stderr = run(site, "curl -s https://api.test/m/m_42 https://api.test/m/m_7", "--learn").stderr
+    assert [line for line in stderr.splitlines() if "->" in line] == ["    -> see what was learnt"]
+
+
+def test_forgotten_provider_is_named_though_its_empty_variable_leaves_a_space(site):
+    script = 'curl -sS --http2 -H "Authorization: Bearer $API_TOKEN" https://api.test/'
+    assert "run with --provider api" in site.keylease("run", "sh", "-c", script).stderr
 
 
 def test_summary_stays_short(site):
