@@ -1,10 +1,12 @@
 """Presets: a provider's settings for a well-known API, from YAML files in the `keylease.presets` packages."""
 
 import functools
+import re
 from dataclasses import dataclass
 from importlib.resources import files
 from importlib.resources.abc import Traversable
 from typing import Any
+from urllib.parse import urlsplit
 
 from keylease.config.document import Document
 from keylease.extensions.base import installed
@@ -53,15 +55,32 @@ def _preset_hosts() -> HostTable[str]:
 
 
 def with_preset(provider: dict[str, Any]) -> dict[str, Any]:
-    """The provider's own keys replace the preset's. Under `credential` they do so one by one."""
+    """The provider's own keys replace the preset's. Under `credential` and its maps, one by one."""
     name = str(provider["preset"]).lower()
     if name not in preset_files():
         raise ValueError(f"has an unknown `preset`; they are: {', '.join(preset_files())}")
     preset, own = load_preset(name), provider.get("credential")
     variant = preset.variants.get(str(own.get("type")).lower(), {}) if isinstance(own, dict) else {}
     merged = preset.provider | variant | provider | {"preset": name}
-    if isinstance(own, dict):
-        merged["credential"] = variant.get("credential", {}) | own
     if "domains" not in merged:
         raise ValueError(f"needs `domains`. {preset.note}")
+    if isinstance(own, dict):
+        given = variant.get("credential", {})
+        _check_not_self_hosted(preset, merged["domains"], {k: v for k, v in given.items() if k not in own})
+        both = (key for key in given.keys() & own.keys() if type(given[key]) is type(own[key]) is dict)
+        merged["credential"] = given | own | {key: given[key] | own[key] for key in both}
     return merged
+
+
+def _check_not_self_hosted(preset: Preset, domains: object, inherited: dict[str, Any]) -> None:
+    """With only `domains` changed, the secret for a company's own GitLab would be sent to gitlab.com."""
+    usual = preset.provider.get("domains", ())
+    if set(usual).isdisjoint(re.findall(r"[\w.-]+", str(domains).lower())):
+        urls = [
+            key for key in inherited if key.endswith("_url") and urlsplit(inherited[key]).hostname in usual
+        ]
+        if urls:
+            raise ValueError(
+                f"has none of the preset's `domains`, so its credential needs its own {', '.join(urls)}; "
+                f"otherwise secrets would go to {urlsplit(inherited[urls[0]]).hostname}"
+            )

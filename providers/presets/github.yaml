@@ -6,6 +6,9 @@ provider:
   placeholder: "ghp_{alnum:36}"
   git_username: x-access-token
 with:
+  github_app:
+    credential:
+      api_url: https://api.github.com
   oauth:
     credential:
       authorize_url: https://github.com/login/oauth/authorize

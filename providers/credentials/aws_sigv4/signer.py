@@ -44,7 +44,8 @@ class Resigner:
         if not self.service:
             raise ambiguous(
                 "The request is not signed with AWS Signature Version 4, so its service is not known.",
-                "Use an AWS SDK, or curl --aws-sigv4, with the placeholders.",
+                "Use an AWS SDK, or curl --aws-sigv4, with the placeholders. "
+                "To presign with boto3, set signature_version to s3v4.",
             )
         if self.stated_hash and not _STREAMABLE.fullmatch(self.stated_hash):
             raise ambiguous(

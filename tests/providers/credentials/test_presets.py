@@ -55,6 +55,7 @@ def test_placeholder_is_swapped_in_the_vendors_form(site, name):
 
 @pytest.mark.parametrize("name", WITH_OAUTH)
 def test_oauth_needs_only_the_client(site, name):
+    site.api["domains"] = list(map(str, load_preset(name).provider.get("domains", ["api.test"])))
     found = provider(
         site, name, credential={"type": "oauth", "client_id": "c", "client_secret": {"file": "token"}}
     )
@@ -72,6 +73,24 @@ def test_any_key_can_be_overridden_and_a_customers_own_host_is_asked_for(site):
     for name, why in (("salesforce", "my.salesforce.com"), ("githib", "they are: anthropic")):
         with pytest.raises(ConfigError, match=why):
             provider(site, name)
+
+
+@pytest.mark.parametrize(
+    ("name", "credential", "expected"),
+    [
+        ("gitlab", {"type": "oauth", "token_url": "https://api.test/t"}, "own authorize_url, revoke_url;"),
+        ("github", {"type": "github_app"}, "own api_url; otherwise secrets would go to api.github.com"),
+    ],
+)
+def test_own_installation_does_not_inherit_the_vendors_urls(site, name, credential, expected):
+    with pytest.raises(ConfigError, match=expected):
+        provider(site, name, credential=credential)
+
+
+def test_a_presets_parameters_are_added_to(site):
+    credential = {"type": "oauth", "client_id": "c", "authorize_params": {"hd": "acme.test", "prompt": ""}}
+    found = provider(site, "google", credential=credential).credential
+    assert found.authorize_params == {"access_type": "offline", "prompt": "", "hd": "acme.test"}
 
 
 def test_atlassians_pair_and_datadogs_two_keys_are_sent_and_scrubbed(site, backend):
