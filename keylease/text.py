@@ -65,3 +65,8 @@ def printable(text: str) -> str:
 def is_one_line(text: str) -> bool:
     """And not empty, so that it can be a header's value."""
     return re.fullmatch(r"[^\x00-\x1f\x7f\ud800-\udfff]+", text) is not None
+
+
+def is_like_a_token(name: str) -> bool:
+    """For a place where a name belongs, and people sometimes paste the secret."""
+    return any(len(run) >= 28 or not run.isalpha() for run in re.findall(r"[A-Za-z0-9]{16,}", name))

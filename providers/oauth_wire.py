@@ -2,6 +2,7 @@
 
 import base64
 import hashlib
+import json
 import re
 import secrets
 import time
@@ -74,7 +75,7 @@ async def post(
         sent += _password_in(basic_auth)
         scrubber = Scrubber([(value, "[secret]") for value in sent if value.reveal()])
         code, words = (
-            scrubber.scrub(printable(str(text)).encode()).decode()
+            scrubber.scrub(printable(text if isinstance(text, str) else json.dumps(text)).encode()).decode()
             for text in (error, fields.get("error_description") or "")
         )
         raise OAuthError(code[:64], words[:300])

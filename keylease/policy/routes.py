@@ -31,6 +31,7 @@ _OVERRIDES = frozenset(
 )
 # A server answers these with the request itself, so no route can allow them.
 ECHO_METHODS = ("TRACE", "TRACK")
+NO_ROUTE = "is not a declared route of this provider."
 NO_WEBSOCKETS = "does not allow WebSockets."
 _FRAMING = {fold(name): name for name in ("content-type", "content-length", "content-encoding")}
 
@@ -49,7 +50,7 @@ def find_route(routes: Sequence[Route], request: Request) -> Match:
         listed = "; ".join(str(route.match) for route in routes[:20]) or "none"
         raise Refusal(
             "route_not_allowed",
-            f"{method} {shown(plain_text(path))} is not a declared route of this provider.",
+            f"{method} {shown(plain_text(path))} {NO_ROUTE}",
             f"Use a declared route: {listed}.",
         )
     # Express matches before it decodes. When that finds no route it serves nothing, which is harmless.

@@ -31,7 +31,8 @@ class CommandSecret(KeptSecret):
 
     @property
     def place(self) -> str:
-        return f"the command {self.command[0]}"
+        program, space, _ = self.command[0].partition(" ")  # a whole command line may hold a secret
+        return f"the command {program}{' ...' * bool(space)}"
 
     def files(self) -> tuple[Path, ...]:
         """Its own scripts and inputs, which may hold the secret."""
@@ -56,7 +57,8 @@ class CommandSecret(KeptSecret):
     async def fetch(self, network: Network) -> str:
         name = self.command[0]
         if (program := shutil.which(str(self.workdir / name) if "/" in name else name)) is None:
-            raise SecretError(f"{self.place} was not found, or is not executable")
+            hint = "; give each argument as an item of its own" * (" " in name)
+            raise SecretError(f"{self.place} was not found, or is not executable{hint}")
         try:
             # What it says on standard error is dropped: it may quote the secret.
             process = await asyncio.create_subprocess_exec(
@@ -78,7 +80,12 @@ class CommandSecret(KeptSecret):
                 text = decoded(data, _MAX_SIZE)
                 status = await process.wait()
         except TimeoutError:
-            raise SecretError(f"{self.place} did not finish in {_TIMEOUT} seconds") from None
+            cause = (
+                "did not finish"
+                if process.returncode is None
+                else "left a child that did not close its output"
+            )
+            raise SecretError(f"{self.place} {cause} in {_TIMEOUT} seconds") from None
         except ValueError as error:
             raise SecretError(f"the output of {self.place} {error}") from None
         finally:

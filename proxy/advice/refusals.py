@@ -8,7 +8,7 @@ from keylease.api.records import AuditRecord
 from keylease.audit import DraftRecord
 from keylease.policy.hosts import INTERNAL_HOST, HostPattern
 from keylease.policy.request import Request
-from keylease.policy.routes import ECHO_METHODS, NO_WEBSOCKETS
+from keylease.policy.routes import ECHO_METHODS, NO_ROUTE, NO_WEBSOCKETS
 from keylease.text import printable
 from proxy.advice.routes import guess_route
 from proxy.advice.starter import inline
@@ -95,6 +95,8 @@ def _route_remedy(record: Refused, constraints: Mapping[str, str]) -> str:
     guess = guess_route(Request(record.method or "", record.path or ""), constraints)
     if guess is None or record.method in ECHO_METHODS:
         return "no route can allow it"
+    if not (record.detail or "").endswith(NO_ROUTE):
+        return f"see the settings under providers.{record.provider}.credential"
     advice = f"add to providers.{record.provider}.routes: {inline(guess.written())}"
     return advice + ". It PINS NOTHING: `run --learn` looks for bindings" * bool(
         constraints and not guess.in_path

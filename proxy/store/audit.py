@@ -116,5 +116,5 @@ class AuditLog:
 def _storable(value: object) -> object:
     """A plugin must not be able to fail a batch, and lose its own record, with a lone surrogate or a NUL."""
     if isinstance(value, list):
-        return json.dumps(value)
+        return json.dumps(value, ensure_ascii=False).encode(errors="replace").decode()
     return printable(value) if isinstance(value, str) and not value.isprintable() else value

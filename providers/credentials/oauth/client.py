@@ -15,6 +15,7 @@ from keylease.extensions.credentials import Issuer, MintRequest
 from keylease.extensions.identity import Tokens
 from keylease.policy import templates
 from keylease.secret import Secret
+from keylease.text import printable
 from providers import oauth_wire, pem
 from providers.credentials.oauth.settings import OAuthSettings
 from providers.identity.jwts import expiry_of
@@ -50,7 +51,7 @@ async def fetch(settings: OAuthSettings, issuer: Issuer, form: Form) -> Issued:
         if isinstance(stated, list)
         else []
     )
-    scopes = [str(name) for name in names if name]
+    scopes = [printable(str(name)) for name in names if name]
     scopes += [implied for scope in scopes for implied in settings.implied_scopes.get(scope, ())]
     return Issued(tokens, tuple(dict.fromkeys(scopes)) or None)
 

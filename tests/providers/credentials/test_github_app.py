@@ -12,6 +12,7 @@ from starlette.responses import JSONResponse, Response
 
 from keylease import SecretError
 from providers.pem import private_key
+from proxy.advice.refusals import summary
 from proxy.certificates import private_pem
 from tests.support.git import GIT, serve_git
 from tests.support.issuer import key
@@ -107,10 +108,11 @@ def test_git_and_gh_get_a_narrow_token_that_is_revoked_when_the_run_ends(site, g
 
 def test_read_only_refuses_a_push_however_it_is_spelt(site, github):
     github.settings |= {"read_only": True, "repository": "acme/*"}
-    client = site.serve().client(base_url="https://github.com/acme/site.git")
+    client = (proxy := site.serve()).client(base_url="https://github.com/acme/site.git")
     for target in ("/git-receive-pack", "/git%2Dreceive-pack", "/info/refs?service=git-receive%2dpack"):
         assert code(client.post(target)) == "route_not_allowed"
     assert github.asked == []
+    assert "see the settings under providers.api.credential" in summary(proxy.records(), {})
     client.get("/info/refs?service=git-upload-pack")
     assert github.asked == [{"permissions": {"contents": "read"}}]
 

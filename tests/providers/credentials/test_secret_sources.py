@@ -22,6 +22,7 @@ def test_command_gets_no_shell_and_its_failures_quote_nothing(site, backend, mon
         (["printf", "%s\\r\\n\\n", "$HOME;`id`"], "$HOME;`id`"),
         (["sh", "-c", "echo canary; echo canary >&2; exit 3"], "exited with status 3"),
         (["no-such-program"], "was not found"),
+        (["get-token --key canary"], "each argument as an item"),
         (["true"], "is empty"),
         (["yes", "canary"], "larger than the limit"),
         (["sh", "-c", "sleep 7654321 & wait"], "did not finish"),
@@ -95,7 +96,8 @@ def test_vault_secret_follows_a_rotation_and_its_token_is_hidden(site, backend, 
 def test_vaults_refusals_are_told_apart(site, backend, vault):
     kept, source = vault
     kept["data"]["user"] = "canary"
-    assert "which has: token, user" in outcome(site, backend, source)
+    kept["data"]["ghp_canary0123456789abc"] = ""
+    assert "which has: token, user, ***" in outcome(site, backend, source)
     source["vault"]["field"] = "token"
     assert outcome(site, backend, source) == "first"
     for kept["status"], why in ((404, "does not exist"), (503, "sealed"), (403, "policy")):

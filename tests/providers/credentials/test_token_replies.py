@@ -97,6 +97,19 @@ def test_reply_with_no_good_token_sends_nothing_and_quotes_no_secret(endpoint, b
     assert not any(text in str(endpoint.proxy.records()) for text in ("canary", "YzpjbGllbnQ"))
 
 
+def test_secret_in_an_error_that_is_an_object_is_not_quoted(site, endpoint):
+    (site.folder / "client-secret").write_text(secret := 'canary\\"')
+    endpoint.serve().reply = JSONResponse({"error": {"message": f"bad {secret}"}}, 400)
+    endpoint.new_run().get("/")
+    assert "bad [secret]" in endpoint.proxy.records()[-1].detail
+
+
+def test_scope_that_is_not_text_leaves_the_audit_trail_readable(site, endpoint):
+    endpoint.serve().reply = Response(rb'{"access_token": "t", "scope": "\ud800"}')
+    assert endpoint.new_run().get("/").is_success
+    assert site.audit()[0]["scopes"] == [r"\ud800"]
+
+
 def test_failing_endpoint_is_not_hammered_and_is_tried_again_by_itself(endpoint):
     endpoint.serve().reply = Response(status_code=503)
     clients, began = [endpoint.new_run() for _ in range(10)], time.monotonic()
