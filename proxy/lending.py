@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
@@ -47,8 +47,8 @@ class Lender:
     def sign(self, claims: Mapping[str, Any]) -> Secret:
         return self.gate.store.keys.sign_token(claims)
 
-    def grant(self, context: CallContext, provider: str) -> "_GrantSlot":
-        return _GrantSlot(self, context, provider)
+    def grant(self, context: CallContext, provider: str, constraints: Sequence[str] = ()) -> "_GrantSlot":
+        return _GrantSlot(self, grants.Place.of(context, provider, constraints))
 
     def request_for(self, run: CallContext, provider: str) -> MintRequest:
         """With all of the run's scopes, so that one consent serves all its tools."""
@@ -148,40 +148,35 @@ class Lender:
 @dataclass(frozen=True)
 class _GrantSlot:
     lender: Lender
-    run: CallContext
-    provider: str
+    place: grants.Place
 
     @property
     def _store(self) -> Store:
         return self.lender.gate.store
 
-    @property
-    def _name(self) -> str:
-        return grants.name_of(self.run.tenant, self.run.principal, self.provider)
-
     async def read(self) -> UserGrant | None:
-        return await self._store.database.run(partial(grants.find, vault=self._store.vault, name=self._name))
+        return await self._store.database.run(partial(grants.find, vault=self._store.vault, place=self.place))
 
     async def update(self, change: Callable[[UserGrant], Awaitable[UserGrant | None]]) -> UserGrant | None:
         return await self.lender.to_the_end(self._update(change))
 
     async def _update(self, change: Callable[[UserGrant], Awaitable[UserGrant | None]]) -> UserGrant | None:
-        async with self._store.locks.holding(self._name):
+        async with self._store.locks.holding(self.place.name):
             if (old := await self.read()) is None or (new := await _in_time(change(old))) is old:
                 return old
             return await self._store.locks.insist(partial(self._save, old, new))
 
     def _save(self, old: UserGrant, new: UserGrant | None, connection: sa.Connection) -> UserGrant | None:
-        vault, run = self._store.vault, self.run
+        vault = self._store.vault
         events.lock(connection)
-        stored = grants.find(connection, vault, self._name)
+        stored = grants.find(connection, vault, self.place)
         if stored is None or stored.granted_at != old.granted_at:  # disconnected or connected again meanwhile
             return stored
         if new:
-            grants.put(connection, vault, run, self.provider, new)
+            grants.put(connection, vault, self.place, new)
         else:
-            vault.remove(connection, self._name)
-            grants.record(connection, "connection.lost", run.tenant, run.principal, self.provider)
+            vault.remove(connection, self.place.name)
+            grants.record(connection, "connection.lost", self.place)
         return new
 
 

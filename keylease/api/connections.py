@@ -29,6 +29,7 @@ class ConnectRequest(DisconnectRequest):
 
 class ConnectionInfo(Reply):
     provider: str
+    constraints: dict[str, str] = Field(description="Those that the consent was given for.")
     scopes: list[str]
     connected_at: datetime
     renewable: bool = Field(description="Whether it has a refresh token.")

@@ -47,6 +47,11 @@ class AsksConsent(ABC):
     def asks_consent(self) -> bool:
         """Whether it does, with these settings."""
 
+    @property
+    def consent_constraints(self) -> tuple[str, ...]:
+        """The constraints that a consent states. A user has a grant for each set of their values."""
+        return ()
+
     @abstractmethod
     def consent_key(self, request: MintRequest) -> str:
         """Equal for requests that one consent would satisfy."""

@@ -1,7 +1,7 @@
 """Credential types."""
 
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Protocol
 
@@ -44,8 +44,8 @@ class Issuer(Protocol):
     async def workload_token(self) -> Secret:
         """keylease's own, from the `workload` of proxy.yaml."""
 
-    def grant(self, context: CallContext, provider: str) -> "GrantSlot":
-        """Where the user's consent to this provider is kept."""
+    def grant(self, context: CallContext, provider: str, constraints: Sequence[str] = ()) -> "GrantSlot":
+        """Where the user's consent to this provider is kept, for the run's values of these constraints."""
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -33,8 +33,9 @@ def checked[T](value: T) -> T:
     return value
 
 
-def uses_constraints(*values: Any) -> bool:
-    return any(name.startswith("constraints.") for text in _texts(values) for name in _FIELD.findall(text))
+def constraints_in(*values: Any) -> tuple[str, ...]:
+    names = {name for text in _texts(values) for name in _FIELD.findall(text)}
+    return tuple(sorted(name.partition(".")[2] for name in names if name.startswith("constraints.")))
 
 
 def filled(value: Any, run: CallContext, scopes: str = "", escape: Callable[[str], str] = str) -> Any:

@@ -44,7 +44,7 @@ class GithubApp(Credential):
 
     @property
     def carries_constraints(self) -> bool:
-        return templates.uses_constraints(self.repository)
+        return bool(templates.constraints_in(self.repository))
 
     def check(self, request: Request, signer: Signer | None) -> None:
         """The token can't push either. This says so before anything is uploaded."""

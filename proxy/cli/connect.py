@@ -100,9 +100,8 @@ async def connect(theirs: "Theirs", provider: str, constraints: dict[str, str], 
 async def connections(theirs: "Theirs", as_json: bool) -> None:
     """Show the providers that you have connected."""
     for each in await theirs.list():
-        line = (
-            f"{each.provider}  since {each.connected_at.astimezone():%Y-%m-%d %H:%M}  {' '.join(each.scopes)}"
-        )
+        limits = [*each.scopes, *(f"{key}={value}" for key, value in each.constraints.items())]
+        line = f"{each.provider}  since {each.connected_at.astimezone():%Y-%m-%d %H:%M}  {' '.join(limits)}"
         click.echo(each.model_dump_json() if as_json else printable(line.rstrip()))
 
 

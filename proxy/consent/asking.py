@@ -8,7 +8,7 @@ from functools import partial
 from keylease import faults
 from keylease.context import CallContext
 from keylease.errors import Refusal, StateError
-from keylease.extensions.consent import AsksConsent, UserGrant
+from keylease.extensions.consent import AsksConsent, GrantSlot, UserGrant
 from proxy.consent.hosting import check_who_listens, serving_pages
 from proxy.consent.telling import Teller
 from proxy.lending import Lender
@@ -33,7 +33,7 @@ class Asking:
         if last and last.outcome and await self._teller.has_told(run, last):
             if last.outcome == "failed":
                 raise _refusal(last)
-            grant = await self._lender.grant(run, provider).read()
+            grant = await self._slot(run, provider).read()
             if grant and not self._is_enough(grant, run, provider):
                 raise faults.no_consent(provider, f"access_insufficient: even after consent, {why}")
         consent = await self.begin(run, provider)
@@ -81,7 +81,7 @@ class Asking:
 
     async def _watch(self, consent: Consent) -> Consent | None:
         """Until it is settled. With no public URL, this process serves its pages too, if no other does."""
-        config, slot = self._lender.gate.config, self._lender.grant(consent.run, consent.provider)
+        config, slot = self._lender.gate.config, self._slot(consent.run, consent.provider)
         found: Consent | None = consent
         async with contextlib.AsyncExitStack() as stack:
             needs_pages = config.service.public_url is None
@@ -106,17 +106,22 @@ class Asking:
                         await self._store.database.run(settle)
         return found
 
+    def _slot(self, run: CallContext, provider: str) -> GrantSlot:
+        asker = self._asker_if_any(provider)
+        return self._lender.grant(run, provider, asker.consent_constraints if asker else ())
+
     def _is_enough(self, grant: UserGrant, run: CallContext, provider: str) -> bool:
+        asker = self._asker_if_any(provider)
+        return asker is not None and asker.is_enough(grant, self._lender.request_for(run, provider))
+
+    def _asker_if_any(self, provider: str) -> AsksConsent | None:
         settings = self._lender.gate.config.providers.get(provider)  # a reload may have removed it
-        asker = settings and settings.credential
-        return isinstance(asker, AsksConsent) and asker.is_enough(
-            grant, self._lender.request_for(run, provider)
-        )
+        return settings.credential if settings and isinstance(settings.credential, AsksConsent) else None
 
     def _asker(self, provider: str) -> AsksConsent:
-        credential = self._lender.gate.config.providers[provider].credential
-        assert isinstance(credential, AsksConsent)
-        return credential
+        asker = self._asker_if_any(provider)
+        assert asker
+        return asker
 
 
 def _refusal(consent: Consent) -> Refusal:

@@ -25,15 +25,17 @@ class Connections:
 
     async def list(self) -> list[ConnectionInfo]:
         store = self.lender.gate.store
-        found = await store.database.run(lambda db: grants.all_of(db, store.vault, *self._holder))
         return [
             ConnectionInfo(
-                provider=provider,
+                provider=place.provider,
+                constraints=dict(place.constraints),
                 scopes=list(grant.scopes),
                 connected_at=datetime.fromtimestamp(grant.granted_at, UTC),
                 renewable=grant.refresh_token is not None,
             )
-            for provider, grant in sorted(found.items())
+            for place, grant in await store.database.run(
+                lambda db: grants.all_of(db, store.vault, *self._holder)
+            )
         ]
 
     async def connect(self, provider: str, constraints: Mapping[str, str] | None = None) -> ConsentInfo:
@@ -54,27 +56,34 @@ class Connections:
         return await consent_info(self.lender, consent_id)
 
     async def disconnect(self, provider: str) -> Disconnection:
-        """The grant is deleted even if the provider can't be told."""
-        store, name = self.lender.gate.store, grants.name_of(*self._holder, provider)
-
-        def take(connection: sa.Connection) -> UserGrant:
-            events.lock(connection)
-            if (grant := grants.find(connection, store.vault, name)) is None:
-                raise ApiError("not_found", f"{self._holder[1]} has not connected {shown(provider)}")
-            store.vault.remove(connection, name)
-            grants.record(connection, "connection.removed", *self._holder, provider)
-            return grant
-
-        async with store.locks.holding(name):  # or a refresh under way would leave a token unrevoked
-            grant = await store.database.run(take)
-        settings = self.lender.gate.config.providers.get(provider)
+        """All their grants to it are deleted, even if the provider can't be told."""
+        store = self.lender.gate.store
+        found = await store.database.run(lambda db: grants.all_of(db, store.vault, *self._holder))
+        taken = [await self._take(place) for place, _ in found if place.provider == provider]
+        if not any(taken):
+            raise ApiError("not_found", f"{self._holder[1]} has not connected {shown(provider)}")
+        settings, reason = self.lender.gate.config.providers.get(provider), None
         if settings is None or not isinstance(settings.credential, AsksConsent):
             return Disconnection(provider=provider, revoked=False, reason="it is no longer declared")
-        try:
-            await settings.credential.revoke(grant, self.lender)
-        except KeyleaseError as error:
-            return Disconnection(provider=provider, revoked=False, reason=str(error))
-        return Disconnection(provider=provider, revoked=True)
+        for grant in filter(None, taken):
+            try:
+                await settings.credential.revoke(grant, self.lender)
+            except KeyleaseError as error:
+                reason = str(error)
+        return Disconnection(provider=provider, revoked=reason is None, reason=reason)
+
+    async def _take(self, place: grants.Place) -> UserGrant | None:
+        store = self.lender.gate.store
+
+        def take(connection: sa.Connection) -> UserGrant | None:
+            events.lock(connection)
+            if grant := grants.find(connection, store.vault, place):
+                store.vault.remove(connection, place.name)
+                grants.record(connection, "connection.removed", place)
+            return grant
+
+        async with store.locks.holding(place.name):  # or a refresh under way would leave a token unrevoked
+            return await store.database.run(take)
 
     @property
     def _holder(self) -> tuple[str | None, Principal]:

@@ -158,11 +158,9 @@ class Pages:
         consent, step = await self._step(f"/callback/{request.path_params['provider']}", fields)
         if not hmac.compare_digest(consents.digest(request.cookies.get(_cookie(consent), "")), step.browser):
             return web.page("Not connected", "Finish in the browser in which you opened the link.", 403)
-        run, provider = consent.run, consent.provider
+        run, provider, asker = consent.run, consent.provider, self._asker(consent)
         try:
-            grant = await self._asker(consent).finish_consent(
-                self._lender.request_for(run, provider), step.memo, fields
-            )
+            grant = await asker.finish_consent(self._lender.request_for(run, provider), step.memo, fields)
         except Refusal as refusal:
             failed = {"outcome": "failed", "code": refusal.code, "detail": refusal.detail or refusal.message}
             await store.database.run(lambda db: consents.settle(db, store.vault, consent.id, **failed))
@@ -173,10 +171,9 @@ class Pages:
         def keep(connection: sa.Connection) -> None:
             if not consents.settle(connection, store.vault, consent.id, outcome="granted"):
                 raise _Stale
-            grants.put(connection, store.vault, run, provider, grant)
-            grants.record(
-                connection, "connection.created", run.tenant, run.principal, provider, scopes=grant.scopes
-            )
+            place = grants.Place.of(run, provider, asker.consent_constraints)
+            grants.put(connection, store.vault, place, grant)
+            grants.record(connection, "connection.created", place, scopes=grant.scopes)
 
         await store.database.run(keep)
         return web.page(

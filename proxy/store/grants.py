@@ -1,6 +1,14 @@
-"""What users have consented to, by tenant, user and provider; and the token with which a run began."""
+"""What users have consented to, and the token with which a run began."""
+
+import hashlib
+import json
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Self
 
 import sqlalchemy as sa
+from pydantic import Field
 
 from keylease.context import CallContext, Principal
 from keylease.extensions.consent import UserGrant
@@ -13,53 +21,66 @@ from proxy.store.vault import Vault
 
 class _Kept(SealedRecord):
     grant: UserGrant
+    constraints: dict[str, str] = Field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Place:
+    tenant: str | None
+    principal: Principal
+    provider: str
+    # Those that the consent stated, with their values.
+    constraints: Mapping[str, str] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, run: CallContext, provider: str, constraints: Sequence[str] = ()) -> Self:
+        return cls(
+            run.tenant, run.principal, provider, {key: run.constraints.get(key, "") for key in constraints}
+        )
+
+    @property
+    def name(self) -> str:
+        stated = json.dumps(dict(self.constraints), sort_keys=True).encode()
+        suffix = f"#{hashlib.sha256(stated).hexdigest()}" if self.constraints else ""
+        # Unambiguous although a subject may hold slashes, since a tenant's and a provider's names hold none.
+        return f"grant/{self.provider}{suffix}/{members.owner_key(self.tenant, self.principal)}"
 
 
 class _RunProof(SealedRecord):
     proof: Proof
 
 
-def name_of(tenant: str | None, principal: Principal, provider: str) -> str:
-    # Unambiguous although a subject may hold slashes, since the names of a tenant and a provider hold none.
-    return f"grant/{provider}/{members.owner_key(tenant, principal)}"
-
-
-def find(connection: sa.Connection, vault: Vault, name: str) -> UserGrant | None:
-    kept = _Kept.from_bytes(vault.find(connection, name))
+def find(connection: sa.Connection, vault: Vault, place: Place) -> UserGrant | None:
+    kept = _Kept.from_bytes(vault.find(connection, place.name))
     return kept.grant if kept else None
 
 
 def all_of(
     connection: sa.Connection, vault: Vault, tenant: str | None, principal: Principal
-) -> dict[str, UserGrant]:
+) -> list[tuple[Place, UserGrant]]:
     theirs = sa.select(sealed.c.name).filter_by(owner=members.owner_key(tenant, principal))
-    providers = [name.split("/")[1] for name in connection.scalars(theirs) if name.startswith("grant/")]
-    return {
-        each: grant
-        for each in providers
-        if (grant := find(connection, vault, name_of(tenant, principal, each)))
-    }
+    return [
+        (Place(tenant, principal, re.split("[/#]", name)[1], kept.constraints), kept.grant)
+        for name in sorted(connection.scalars(theirs))
+        if name.startswith("grant/") and (kept := _Kept.from_bytes(vault.find(connection, name)))
+    ]
 
 
-def put(connection: sa.Connection, vault: Vault, run: CallContext, provider: str, grant: UserGrant) -> None:
+def put(connection: sa.Connection, vault: Vault, place: Place, grant: UserGrant) -> None:
     events.lock(connection)
-    if run.tenant is not None:
-        members.check_present(connection, run.tenant, str(run.principal))
-    owner = members.owner_key(run.tenant, run.principal)
-    vault.put(connection, name_of(run.tenant, run.principal, provider), _Kept(grant=grant).to_bytes(), owner)
+    if place.tenant is not None:
+        members.check_present(connection, place.tenant, str(place.principal))
+    kept = _Kept(grant=grant, constraints=dict(place.constraints))
+    vault.put(connection, place.name, kept.to_bytes(), members.owner_key(place.tenant, place.principal))
 
 
-def record(
-    connection: sa.Connection,
-    kind: str,
-    tenant: str | None,
-    principal: Principal,
-    provider: str,
-    **more: object,
-) -> None:
-    events.append(
-        connection, kind, {"principal": str(principal), "provider": provider, **more}, tenant=tenant
-    )
+def record(connection: sa.Connection, kind: str, place: Place, **more: object) -> None:
+    about = {
+        "principal": str(place.principal),
+        "provider": place.provider,
+        "constraints": dict(place.constraints),
+    }
+    events.append(connection, kind, about | more, tenant=place.tenant)
 
 
 def keep_proof(connection: sa.Connection, vault: Vault, run: CallContext, proof: Proof) -> None:

@@ -93,13 +93,17 @@ class OAuthSettings(Credential):
     @model_validator(mode="after")
     def _check(self) -> Self:
         grants = self.grants
-        if templates.uses_constraints(self.authorize_params):
+        if templates.constraints_in(self.authorize_params):
             raise ValueError("a refresh would not send `authorize_params`; put a constraint under `params`")
         if not self.serves:
             raise ValueError("`grants` needs a `user` or a `workload`")
         if grants.user == "authorization_code" and not self.authorize_url:
             raise ValueError("authorization_code needs an `authorize_url`")
-        if (self.client_auth in ("basic", "body")) != bool(self.client_secret):
+        if self.client_auth in ("basic", "body") and not self.client_secret:
+            raise ValueError(
+                "needs a `client_secret`, or `client_auth: none`, `private_key_jwt` or `workload`"
+            )
+        if self.client_secret and self.client_auth not in ("basic", "body"):
             raise ValueError("a `client_secret` goes with client_auth basic or body, and no other")
         if self.client_auth == "private_key_jwt" and not self.private_key:
             raise ValueError("private_key_jwt needs a `private_key`")
@@ -108,7 +112,7 @@ class OAuthSettings(Credential):
         if (self.key_id or self.cert_file) and not self.private_key:
             raise ValueError("`key_id` and `cert_file` have no meaning without a `private_key`")
         signs_claims = grants.workload == "jwt_bearer" and self.private_key
-        if templates.uses_constraints(self.assertion_claims) and not signs_claims:
+        if templates.constraints_in(self.assertion_claims) and not signs_claims:
             raise ValueError("`assertion_claims` are sent only by the jwt_bearer grant, with a `private_key`")
         if self.subject_token_type and not any(map(self.needs_subject_token, self.serves)):
             raise ValueError("`subject_token_type` has no meaning with these grants")
@@ -129,7 +133,11 @@ class OAuthSettings(Credential):
     @property
     def carries_constraints(self) -> bool:
         claims = self.assertion_claims if self.serves == ("workload",) else {}  # a user's grant sends none
-        return templates.uses_constraints(self.resource, self.authorization_details, self.params, claims)
+        return bool(self.consent_constraints or templates.constraints_in(claims))
+
+    @property
+    def consent_constraints(self) -> tuple[str, ...]:
+        return templates.constraints_in(self.resource, self.authorization_details, self.params)
 
     def needs_subject_token(self, kind: PrincipalKind) -> bool:
         grant = getattr(self.grants, kind)

@@ -11,7 +11,7 @@ from typing import Any
 
 from keylease import faults
 from keylease.errors import NetworkError, shown
-from keylease.extensions.consent import Access, ConsentNeeded, UserGrant
+from keylease.extensions.consent import Access, ConsentNeeded, GrantSlot, UserGrant
 from keylease.extensions.credentials import Lease, MintRequest
 from keylease.extensions.identity import Challenge
 from keylease.policy import templates
@@ -42,9 +42,14 @@ class CodeGrant:
     settings: OAuthSettings
     request: MintRequest
 
+    @property
+    def _slot(self) -> GrantSlot:
+        """Never refreshed for other constraints: a server may ignore them, and renew what it first gave."""
+        request = self.request
+        return request.issuer.grant(request.context, request.provider, self.settings.consent_constraints)
+
     async def lease(self) -> Lease:
-        rejected = self.request.rejected
-        slot = self.request.issuer.grant(self.request.context, self.request.provider)
+        rejected, slot = self.request.rejected, self._slot
         grant = await slot.read()
         if grant is None or grant.client != client_of(self.settings):
             raise ConsentNeeded("the user has not connected it")
@@ -70,10 +75,9 @@ class CodeGrant:
         )
 
     def is_served_by(self, grant: UserGrant) -> bool:
-        if grant.client != client_of(self.settings) or client.lacking(self.request.scopes, grant.scopes):
-            return False
-        keys = (self.key(grant.scopes), self.key(self.request.scopes), self.key(()))
-        return not self.settings.carries_constraints or not grant.access.keys().isdisjoint(keys)
+        return grant.client == client_of(self.settings) and not client.lacking(
+            self.request.scopes, grant.scopes
+        )
 
     def _check_scopes(self, grant: UserGrant) -> None:
         if lacking := client.lacking(self.request.scopes, grant.scopes):
@@ -138,7 +142,7 @@ class CodeGrant:
     async def begin(self, return_url: str, state: str) -> Challenge:
         settings, request = self.settings, self.request
         # What they gave before is asked for too, since the new grant replaces the old.
-        had = await request.issuer.grant(request.context, request.provider).read()
+        had = await self._slot.read()
         scopes = list(
             dict.fromkeys(
                 (*request.scopes, *(had.scopes if had and had.client == client_of(settings) else ()))

@@ -177,11 +177,25 @@ def test_grant_serves_no_other_user_constraint_or_server(site, server):
     assert server.outcome(principal=Principal("user", "bob")) == "consent_needed"
     assert server.outcome(constraints={"merchant_id": "m_7"}) == "consent_needed"
     server.connect({"merchant_id": "m_42"}, refresh_token="r1")
-    server.reply = {"access_token": "for-m_7"}
-    assert (server.outcome(constraints={"merchant_id": "m_7"}), server.outcome()) == ("for-m_7", "first")
+    assert server.outcome(constraints={"merchant_id": "m_7"}) == "consent_needed"
+    assert "refresh_token" not in [form["grant_type"] for form in server.forms]
     server.settings["token_url"] += "?elsewhere"
     server.proxy = site.serve()
     assert server.outcome() == "consent_needed"
+
+
+def test_each_constraint_keeps_its_own_grant_until_all_are_disconnected(server):
+    server.settings |= {
+        "params": {"m": "{constraints.merchant_id}"},
+        "revoke_url": server.settings["token_url"],
+    }
+    each = {name: {"merchant_id": name} for name in ("m_42", "m_7")}
+    for name, constraints in each.items():
+        server.connect(constraints, access_token=name, refresh_token=f"r-{name}")
+    assert [server.outcome(constraints=constraints) for constraints in each.values()] == list(each)
+    assert sorted((grant.constraints for grant in server.grants), key=str) == list(each.values())
+    assert server.proxy.wait_for(Connections(server.proxy.engine.lender, ALICE).disconnect("api")).revoked
+    assert ({form["token"] for form in server.forms[2:]}, server.grants) == ({"r-m_42", "r-m_7"}, [])
 
 
 def test_grants_come_through_a_rotation_of_the_master_key(site, server):

@@ -64,7 +64,7 @@ def test_make_sample(site, acme, store):
             refresh_token=Secret("sealed-refresh"),
             access={},
         )
-        grants.put(connection, kept.vault, proxy.context, "api", grant)
+        grants.put(connection, kept.vault, grants.Place.of(proxy.context, "api"), grant)
         fields = {"groups": (), "fingerprint": providers.fingerprint(provider), "tokens": None}
         session = sessions.Session(tenant="acme", subject="zoë", expires_at=time.time() + _CENTURY, **fields)
         session_token = sessions.create(connection, kept.vault, session).reveal()
