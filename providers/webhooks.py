@@ -21,10 +21,10 @@ def signed_headers(secret: Secret | None, body: bytes) -> dict[str, str]:
 
 def signature(secret: Secret, headers: Mapping[str, str], body: bytes) -> str:
     signed = f"{headers['webhook-id']}.{headers['webhook-timestamp']}.".encode() + body
-    return "v1," + base64.b64encode(hmac.digest(_key(secret.reveal()), signed, "sha256")).decode()
+    return "v1," + base64.b64encode(hmac.digest(key_of(secret.reveal()), signed, "sha256")).decode()
 
 
-def _key(text: str) -> bytes:
+def key_of(text: str) -> bytes:
     try:
         key = base64.b64decode(f"{text[6:]}==") if text.startswith("whsec_") else text.encode()
     except ValueError:

@@ -14,6 +14,8 @@ from keylease.settings import Settings
 # PyJWT is imported on use: it is slow to load, and the config is read before each run starts.
 
 SKEW = 60
+# A later time is in milliseconds.
+MAX_TIME = 2**37
 
 Claims = dict[str, Any]
 
@@ -77,7 +79,7 @@ def check_times(claims: Claims) -> None:
     if "exp" not in claims:
         raise IdentityError("the token has no `exp`, so it would never expire")
     for name in claims.keys() & {"exp", "nbf", "iat"}:
-        if type(claims[name]) not in (int, float) or not 0 <= claims[name] < 2**37:
+        if type(claims[name]) not in (int, float) or not 0 <= claims[name] < MAX_TIME:
             raise IdentityError(f"the token's `{name}` is not a time in seconds")
     if claims["exp"] <= time.time() - SKEW:
         raise IdentityError(f"the token expired at {_moment(claims['exp'])}")

@@ -3,15 +3,15 @@
 import hmac
 import json
 
-from pydantic import BaseModel, ConfigDict, ValidationError
+from pydantic import BaseModel, ConfigDict, ValidationError, ValidationInfo, field_validator
 
 from keylease.context import PrincipalKind
-from keylease.errors import IdentityError, NetworkError
+from keylease.errors import IdentityError, NetworkError, SecretError
 from keylease.extensions.identity import Identity, IdentityProvider
 from keylease.extensions.network import Network
 from keylease.extensions.secrets import SecretField
 from keylease.secret import Secret
-from keylease.settings import Url
+from keylease.settings import Url, is_sent
 from providers import webhooks
 
 _TIMEOUT = 5
@@ -31,6 +31,16 @@ class _Verdict(BaseModel):
 class Webhook(IdentityProvider):
     url: Url
     secret: SecretField | None = None
+
+    @field_validator("secret", mode="before")
+    @classmethod
+    def _usable(cls, sent: object, info: ValidationInfo) -> object:
+        if is_sent(info) and isinstance(sent, str):
+            try:
+                webhooks.key_of(sent.strip())
+            except SecretError as error:
+                raise ValueError(str(error)) from None
+        return sent
 
     async def probe(self, network: Network) -> str:
         try:

@@ -1,6 +1,6 @@
 """One user's connections. The methods are those of the API's client, so the CLI can use either."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from functools import partial
@@ -53,7 +53,9 @@ class Connections:
         return info(consent).model_copy(update={"url": consent.link(config.public_url)})
 
     async def consent(self, consent_id: str) -> ConsentInfo:
-        return await consent_info(self.lender, consent_id)
+        return await consent_info(
+            self.lender, consent_id, lambda each: (each.run.tenant, each.run.principal) == self._holder
+        )
 
     async def disconnect(self, provider: str) -> Disconnection:
         """All their grants to it are deleted, even if the provider can't be told."""
@@ -90,9 +92,10 @@ class Connections:
         return (self.who.tenant, self.who.principal) if isinstance(self.who, Member) else (None, self.who)
 
 
-async def consent_info(lender: Lender, consent_id: str) -> ConsentInfo:
+async def consent_info(lender: Lender, consent_id: str, may_see: Callable[[Consent], bool]) -> ConsentInfo:
     store = lender.gate.store
-    if consent := await store.database.run(partial(consents.find, vault=store.vault, consent_id=consent_id)):
+    consent = await store.database.run(partial(consents.find, vault=store.vault, consent_id=consent_id))
+    if consent and may_see(consent):
         return info(consent)
     raise ApiError("not_found", "there is no such consent, or it is long over")
 

@@ -8,6 +8,7 @@ from typing import Annotated
 from fastapi import APIRouter, Depends, Query, Request
 from fastapi.security import HTTPAuthorizationCredentials, HTTPBearer
 
+from keylease.config.checks import unknown_name
 from keylease.config.service import Service
 from keylease.errors import ApiError, IdentityError
 from keylease.extensions.identity import Identity
@@ -91,5 +92,16 @@ Who = Annotated[Caller, Depends(authenticate)]
 Limit = Annotated[int, Query(ge=1, le=1000)]
 
 
+async def _known_query(request: Request) -> None:
+    """If it were ignored, a misspelt `dry_run` would do the real thing."""
+    known = [field.alias for field in request.scope["route"].dependant.query_params]
+    for name in request.query_params:
+        if name not in known:
+            raise ApiError("invalid_request", unknown_name("query parameter", name[:64], known))
+        if len(request.query_params.getlist(name)) > 1:
+            raise ApiError("invalid_request", f"the query parameter {name} is repeated")
+
+
 def keyed_router() -> APIRouter:
-    return APIRouter(responses=documented("invalid_request", "unauthorized", "unavailable"))
+    responses = documented("invalid_request", "unauthorized", "unavailable")
+    return APIRouter(responses=responses, dependencies=[Depends(_known_query)])

@@ -20,6 +20,7 @@ from proxy.consent.connections import Connections, consent_info
 from proxy.control import launches
 from proxy.control.callers import Bearer, Caller, Here, Who, Worker, keyed_router
 from proxy.control.errors import documented
+from proxy.store.consents import Consent
 
 router = keyed_router()
 _AS_A_USER = documented(
@@ -81,7 +82,14 @@ async def disconnect(here: Here, who: Who, token: Bearer, asked: DisconnectReque
 
 @router.get("/v1/consents/{consent_id}", responses=documented("not_found"))
 async def get_consent(
-    here: Here, who: Who, consent_id: Annotated[str, Path(pattern=r"^[0-9a-f]{32}$")]
+    here: Here, who: Who, token: Bearer, consent_id: Annotated[str, Path(pattern=r"^[0-9a-f]{32}$")]
 ) -> ConsentInfo:
     """How far it has got. The link is not shown."""
-    return await consent_info(here.engine.lender, consent_id)
+    session = None if who.key_id else await here.gate.session(token)
+
+    def may_see(consent: Consent) -> bool:
+        if session:
+            return (session.tenant, session.principal) == (consent.run.tenant, consent.run.principal)
+        return _reaches(here.gate.config, who, consent.run.tenant, consent.provider)
+
+    return await consent_info(here.engine.lender, consent_id, may_see)

@@ -87,7 +87,7 @@ async def work(shared: Shared, config: Config, listening: socket.socket, *, is_f
     control = Endpoint(*shared.control.getsockname()[:2]) if shared.control else None
     async with Engine.open(config, metrics, control) as engine, contextlib.AsyncExitStack() as stack:
         engine.audit.copy_to = shared.copy_to_stdout if config.audit.stdout else None
-        loop.add_signal_handler(signal.SIGHUP, _reload, engine, shared)
+        loop.add_signal_handler(signal.SIGHUP, _reload, engine, shared, applied := asyncio.Event())
         loop.add_signal_handler(signal.SIGTERM, stopping.set)
         signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the supervisor's to answer
         signal.pthread_sigmask(signal.SIG_SETMASK, [])
@@ -100,13 +100,14 @@ async def work(shared: Shared, config: Config, listening: socket.socket, *, is_f
         settle_memory()
         await engine.listen(listening)
         if is_first:
-            stack.callback(asyncio.create_task(_keep_pruning(engine)).cancel)
+            for chore in (_keep_pruning(engine), _keep_ending_sessions(engine, applied)):
+                stack.callback(asyncio.create_task(chore).cancel)
         await stopping.wait()
         loop.remove_reader(shared.lifeline)
         await engine.drain(shared.settings.drain_timeout)
 
 
-def _reload(engine: Engine, shared: Shared) -> None:
+def _reload(engine: Engine, shared: Shared, applied: asyncio.Event) -> None:
     try:
         config = parse_config(shared.config_path, (shared.folder / "config").read_bytes().decode())[0]
         engine.apply(config)
@@ -116,7 +117,18 @@ def _reload(engine: Engine, shared: Shared) -> None:
         log.error("config_refused", problems=str(error).splitlines(), pid=os.getpid())
         return
     engine.audit.copy_to = shared.copy_to_stdout if config.audit.stdout else None
+    applied.set()
     log.info("config_applied", pid=os.getpid())
+
+
+async def _keep_ending_sessions(engine: Engine, applied: asyncio.Event) -> None:
+    while True:
+        applied.clear()
+        try:
+            await engine.lender.gate.end_stale_sessions()
+        except StateError as error:
+            log.error("ending_sessions_failed", cause=str(error))
+        await applied.wait()
 
 
 async def _keep_pruning(engine: Engine) -> None:

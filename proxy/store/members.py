@@ -96,7 +96,9 @@ def page(
     which = [members.c.is_removed == is_removed, members.c.principal > after]
     if subject is not None:
         which.append(members.c.principal.in_([f"user:{subject}", f"workload:{subject}"]))
-    if external_id is not None:
+    if external_id is not None and holder_of(connection, tenant, external_id):
+        which.append(members.c.external_id == external_id)  # others' tokens may still claim it
+    elif external_id is not None:
         which.append(sa.func.coalesce(members.c.external_id, members.c.claimed_id) == external_id)
     found = _select(connection, tenant, *which, limit=limit + 1)
     return MemberPage(

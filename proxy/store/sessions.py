@@ -71,6 +71,19 @@ def renew(connection: sa.Connection, vault: Vault, name: str, tokens: Tokens) ->
         )
 
 
+def end_others(connection: sa.Connection, vault: Vault, tenant: str, fingerprint: str) -> None:
+    """Those that began under other settings."""
+    for row in connection.execute(sa.select(sealed).where(*_in(tenant))).all():
+        if Session.model_validate_json(vault.open(row.name, row.ciphertext)).fingerprint != fingerprint:
+            vault.remove(connection, row.name)
+
+
 def end_all(connection: sa.Connection, tenant: str) -> None:
-    in_tenant = starts_with(sealed.c.owner, members.owner_key(tenant, ""))
-    connection.execute(sealed.delete().where(starts_with(sealed.c.name, "session/"), in_tenant))
+    connection.execute(sealed.delete().where(*_in(tenant)))
+
+
+def _in(tenant: str) -> list[sa.ColumnElement[bool]]:
+    return [
+        starts_with(sealed.c.name, "session/"),
+        starts_with(sealed.c.owner, members.owner_key(tenant, "")),
+    ]

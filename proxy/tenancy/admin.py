@@ -24,6 +24,7 @@ from keylease.context import PrincipalKind
 from keylease.directory import parse_directory
 from keylease.errors import ApiError, ConfigError, DirectoryError, IdentityError, shown
 from keylease.extensions.identity import IdentityProvider
+from keylease.extensions.secrets import MASK
 from keylease.members import canonical
 from keylease.secret import Secret
 from providers.identity.saml import Saml
@@ -57,6 +58,10 @@ class Admin:
             raise ApiError("invalid_request", "the settings are not valid Unicode") from None
         except ConfigError as error:
             raise ApiError("invalid_request", str(error)) from None
+        if f"?{MASK}".encode() in stored:
+            raise ApiError(
+                "invalid_request", f"a URL ends in {MASK}, as `identity get` shows it; send all of it"
+            )
         return await self._keep_identity(provider, stored)
 
     async def remove_identity(self) -> IdentityProviderInfo:

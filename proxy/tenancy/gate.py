@@ -18,7 +18,7 @@ from keylease.extensions.identity import Identity, IdentityProvider
 from keylease.extensions.network import Network
 from keylease.members import Member, Proof, canonical, is_label, traits_of
 from keylease.secret import Secret
-from providers.identity.jwts import SKEW, stated
+from providers.identity.jwts import MAX_TIME, SKEW, stated
 from providers.outside import Outside
 from proxy.store import Store, api_keys, events, members, sessions
 from proxy.store.members import Entry
@@ -72,7 +72,11 @@ class Gate:
                 raise IdentityError(f"the token is from none of the issuers under tenants.{tenant}.workloads")
             return await self._workload(issuer, token)
         provider = await providers.required(self.config, self.store, tenant)
-        identity = await provider.verify(token, self.network)
+        try:
+            identity = await provider.verify(token, self.network)
+        except IdentityError as error:
+            hint = "; if it is a workload's, offer it as one (--workload)" if issuer else ""
+            raise IdentityError(f"{error}{hint}") from None
         if identity.kind == "workload" and issuers:
             return await self._verify(tenant, token, "workload")
         if issuer:  # one issuer signs for both, and the operator has said which subjects are workloads
@@ -103,6 +107,15 @@ class Gate:
         if session.fingerprint != providers.fingerprint(provider):
             raise IdentityError("the identity provider has been changed; sign in with `keylease login`")
         return session
+
+    async def end_stale_sessions(self) -> None:
+        """For good: they must not work again if the earlier settings come back."""
+        for name in self.config.tenants:
+            if provider := await providers.find(self.config, self.store, name):
+                current = providers.fingerprint(provider)
+                await self.store.database.run(
+                    partial(sessions.end_others, vault=self.store.vault, tenant=name, fingerprint=current)
+                )
 
     async def look_up(self, tenant: str, identity: Identity) -> Entry:
         """The member that they are, or would become."""
@@ -144,6 +157,8 @@ def checked(provider: IdentityProvider, identity: Identity) -> Identity:
         raise IdentityError("the subject or external id is not one line of up to 512 characters")
     if identity.expires_at is not None and identity.expires_at <= time.time() - SKEW:
         raise IdentityError("the token has expired")
+    if not (identity.expires_at or 0) < MAX_TIME:
+        raise IdentityError("the token's expiry is not a time in seconds")
     subject = canonical(identity.subject)
     if provider.subjects and not _is_among(provider.subjects, subject):
         raise IdentityError(f"{shown(subject)} is not among the provider's `subjects`")

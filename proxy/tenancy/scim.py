@@ -84,7 +84,7 @@ class _Storage(ScimStorage):
         self, resource_type: ResourceType, resource_id: str, *, response_parameters: Any = None
     ) -> Resource[Any]:
         for document in self._kept.documents([str(resource_type.name)], id=resource_id):
-            return _loaded(document)
+            return self._loaded(document)
         raise models.NotFoundException
 
     def search(
@@ -94,8 +94,8 @@ class _Storage(ScimStorage):
         start, count = search_request.start_index_0 or 0, search_request.count or 0
         if not wanted:
             page = self._kept.documents(types, slice(min(start, 2**31), min(start, 2**31) + count))
-            return SearchPage(self._kept.count(types), list(map(_loaded, page)))
-        candidates = map(_loaded, self._kept.documents(types, **_indexed(wanted.ast, types)))
+            return SearchPage(self._kept.count(types), list(map(self._loaded, page)))
+        candidates = map(self._loaded, self._kept.documents(types, **_indexed(wanted.ast, types)))
         found = [resource for resource in candidates if wanted.match(resource)]
         return SearchPage(len(found), found[start : start + count])
 
@@ -112,6 +112,15 @@ class _Storage(ScimStorage):
     ) -> None:
         old = self.get(resource_type, resource_id)
         self._follow(old, None, None, lambda: self._kept.remove(resource_id))
+
+    def _loaded(self, document: dict[str, Any]) -> Resource[Any]:
+        # Someone brought back by other means is active, or a new `active: false` would change nothing.
+        entry = (
+            self._entry(self._kept.principal_of(document["id"])) if document.get("active") is False else None
+        )
+        if entry and not entry.is_removed:
+            document = document | {"active": True}
+        return _MODELS[document["meta"]["resourceType"]].model_validate(document)
 
     def _write(self, kind: ResourceType, old: Resource[Any] | None, new: Resource[Any]) -> Resource[Any]:
         now = datetime.now(UTC)
@@ -229,10 +238,6 @@ def _people(group: Group | None) -> set[str]:
 
 def _names(group: Group) -> tuple[str | None, str | None]:
     return group.display_name, group.external_id
-
-
-def _loaded(document: dict[str, Any]) -> Resource[Any]:
-    return _MODELS[document["meta"]["resourceType"]].model_validate(document)
 
 
 def _indexed(node: Any, types: list[str]) -> dict[str, str]:

@@ -47,7 +47,10 @@ def test_verified_token_gives_its_external_id(hook, check):
 
 def test_anything_else_is_a_refusal(hook, check, backend):
     changes = [{"verified": value} for value in (False, "true", 1, None)]
-    changes += [{"external_id": value} for value in ("", None, True, ["a"], "a\nb")] + [{"expires_at": 1}]
+    changes += [{"external_id": value} for value in ("", None, True, ["a"], "a\nb")] + [
+        {"expires_at": 1},
+        {"expires_at": 1e12},
+    ]
     for reply in [
         *(JSONResponse(YES | change) for change in changes),
         *(JSONResponse(YES, status) for status in (201, 401, 404)),

@@ -8,7 +8,8 @@ import pytest
 import yaml
 
 from keylease import ApiError, Client
-from tests.support.service import Service, refusal
+from tests.support.raw import eventually, free_port
+from tests.support.service import Service, refusal, reload
 
 SHARED = "shared-canary-0123456789abcdef012"
 HS256 = {"type": "oidc", "issuer": "globex", "audience": ["keylease"], "algorithms": ["HS256"]}
@@ -214,3 +215,49 @@ def test_new_secret_ends_the_sessions_and_bad_settings_replace_nothing(site):
     assert refusal(person.whoami) == "unauthorized"
     shown = tenant.set_identity({"type": "webhook", "url": "https://other.test/f?code=canary"})
     assert "canary" not in f"{shown}{site.output('events')}"
+    for settings in (shown.settings, {"type": "webhook", "url": "https://other.test/", "secret": "short"}):
+        assert refusal(tenant.set_identity, settings) == "invalid_request"
+
+
+def test_sessions_stay_ended_when_a_change_of_provider_is_undone(site, acme):
+    service = Service(site)
+    person = service.as_person(acme.token())
+    acme.identity["subjects"] = ["bob"]
+    reload(site, service)
+    eventually(lambda: not site.sql("SELECT 1 FROM sealed WHERE name LIKE 'session/%'"))
+    del acme.identity["subjects"]
+    reload(site, service)
+    assert refusal(person.whoami) == "unauthorized"
+    assert service.as_person(acme.token()).whoami().member.subject == "alice"
+
+
+def test_misspelt_or_repeated_parameter_changes_nothing(site):
+    service = Service(site)
+    (tenant := service.api.tenant("acme")).set_member("alice")
+    headers = {"Authorization": f"Bearer {site.admin_key}"}
+    for query, why in (("dry-run=true", "did you mean `dry_run`?"), ("dry_run=true&dry_run=0", "repeated")):
+        url = f"{service.url}/v1/tenants/acme/directory?remove_unlisted=true&{query}"
+        assert why in httpx.post(url, content="subject\nbob\n", headers=headers).json()["message"]
+    assert [member.subject for member in tenant.members()] == ["alice"]
+
+
+def test_external_id_that_is_set_finds_only_its_holder(site, acme):
+    acme.identity["claims"] = {"external_id": "number"}
+    service = Service(site)
+    service.as_person(acme.token("mallory", number="E1"))
+    (tenant := service.api.tenant("acme")).set_member("alice", external_id="E1")
+    assert [member.subject for member in tenant.members(external_id="E1")] == ["alice"]
+
+
+def test_consent_is_seen_only_by_its_user_and_their_launcher(site, acme):
+    urls = {"authorize_url": "https://other.test/auth", "token_url": "https://other.test/token"}
+    site.api["credential"] = {"type": "oauth", "client_id": "c", **urls}
+    site.config["consent"] = {"port": free_port()}
+    service = Service(site)
+    alice = service.as_person(acme.token())
+    consent = alice.connections().connect("api")
+    for client in (alice, service.api):
+        assert client.connections().consent(consent.id).state == "pending"
+    key = site.output("api-key", "create", "theirs", "--manage", "globex").strip()
+    for client in (service.as_person(acme.token("bob")), site.enter_context(Client(service.url, key))):
+        assert refusal(client.connections().consent, consent.id) == "not_found"

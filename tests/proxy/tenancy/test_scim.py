@@ -230,3 +230,12 @@ def test_folded_patch_leaves_the_members_that_the_library_would(changes):
         return sorted(member.value for member in group.members or ())
 
     assert after(simplified(body, members)) == after(body)
+
+
+def test_user_who_was_brought_back_by_hand_can_be_deactivated_again(site, acme):
+    scim = Scim(site)
+    user, _ = scim.create("User", userName=ALICE, active=False)
+    scim.tenant.set_member(ALICE)
+    assert scim.http.get(user).json()["active"]
+    assert scim.patch(user, {"op": "replace", "path": "active", "value": False}) == 204
+    assert scim.member() is None
