@@ -68,5 +68,9 @@ def is_one_line(text: str) -> bool:
 
 
 def is_like_a_token(name: str) -> bool:
-    """For a place where a name belongs, and people sometimes paste the secret."""
     return any(len(run) >= 28 or not run.isalpha() for run in re.findall(r"[A-Za-z0-9]{16,}", name))
+
+
+def cut_if_a_token(name: str) -> str:
+    """For a place where a name belongs, and people sometimes paste the secret."""
+    return f"{name[:4]}..." if is_like_a_token(name) else name

@@ -1,5 +1,6 @@
 """Presets: a provider's settings for a well-known API, from YAML files in the `keylease.presets` packages."""
 
+import fnmatch
 import functools
 import re
 from dataclasses import dataclass
@@ -66,6 +67,9 @@ def with_preset(provider: dict[str, Any]) -> dict[str, Any]:
         raise ValueError(f"needs `domains`. {preset.note}")
     if isinstance(own, dict):
         given = variant.get("credential", {})
+        # The vendor can't revoke what another server issued, and must not be sent it.
+        if "token_url" in own and _host(own["token_url"]) != _host(given.get("token_url")):
+            given = {key: value for key, value in given.items() if key != "revoke_url"}
         _check_not_self_hosted(preset, merged["domains"], {k: v for k, v in given.items() if k not in own})
         both = (key for key in given.keys() & own.keys() if type(given[key]) is type(own[key]) is dict)
         merged["credential"] = given | own | {key: given[key] | own[key] for key in both}
@@ -75,12 +79,14 @@ def with_preset(provider: dict[str, Any]) -> dict[str, Any]:
 def _check_not_self_hosted(preset: Preset, domains: object, inherited: dict[str, Any]) -> None:
     """With only `domains` changed, the secret for a company's own GitLab would be sent to gitlab.com."""
     usual = preset.provider.get("domains", ())
-    if set(usual).isdisjoint(re.findall(r"[\w.-]+", str(domains).lower())):
-        urls = [
-            key for key in inherited if key.endswith("_url") and urlsplit(inherited[key]).hostname in usual
-        ]
-        if urls:
-            raise ValueError(
-                f"has none of the preset's `domains`, so its credential needs its own {', '.join(urls)}; "
-                f"otherwise secrets would go to {urlsplit(inherited[urls[0]]).hostname}"
-            )
+    named = re.findall(r"[\w.*-]+", str(domains).lower())  # not validated yet
+    urls = [key for key in inherited if key.endswith("_url") and _host(inherited[key]) in usual]
+    if urls and not any(fnmatch.filter(usual, pattern) for pattern in named):
+        raise ValueError(
+            f"has none of the preset's `domains`, so its credential needs its own {', '.join(urls)}; "
+            f"otherwise secrets would go to {_host(inherited[urls[0]])}"
+        )
+
+
+def _host(url: object) -> str | None:
+    return urlsplit(str(url)).hostname

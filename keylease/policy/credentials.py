@@ -12,6 +12,7 @@ from keylease.policy.names import fold
 from keylease.policy.placeholders import scopes_in
 from keylease.policy.request import Request, wire_text
 from keylease.secret import Secret
+from keylease.text import is_like_a_token
 
 # Where APIs commonly take a credential, besides the place that the provider's `inject` names. Folded.
 _HEADERS = frozenset(
@@ -26,6 +27,7 @@ _GIT = re.compile(r"/(info/refs|git-upload-pack|git-receive-pack)$|\.git/info/lf
 _NO_CREDENTIAL = re.compile(r"\s*+(?:bearer|basic|token)?[\s:]*+", re.IGNORECASE)
 # What APIs ask for as the password, when the name is the key.
 _NO_PASSWORD = re.compile(r".{0,3}|api_token|x-oauth-basic")
+_WORD = re.compile(r"[a-z]{1,12}")
 
 
 def take_placeholders(
@@ -98,7 +100,10 @@ def spellings(provider: Provider, lease: Lease, placeholder: str) -> Iterator[tu
             yield Secret(_wire_value(inject, lease.value.reveal())), _wire_value(inject, placeholder)
             name, colon, password = lease.value.reveal().partition(":")
             if inject.is_whole_pair and colon:
-                yield Secret(name if _NO_PASSWORD.fullmatch(password) else password), placeholder
+                is_filler = _NO_PASSWORD.fullmatch(password) or (
+                    is_like_a_token(name) and _WORD.fullmatch(password)
+                )
+                yield Secret(name if is_filler else password), placeholder
 
 
 def attach(request: Request, provider: Provider, lease: Lease) -> None:

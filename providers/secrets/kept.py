@@ -9,7 +9,7 @@ from keylease.errors import SecretError
 from keylease.extensions.network import Network
 from keylease.extensions.secrets import SecretSource
 from keylease.secret import Secret
-from keylease.text import is_like_a_token, printable
+from keylease.text import cut_if_a_token, printable
 
 
 class KeptSecret(SecretSource):
@@ -39,9 +39,6 @@ class KeptSecret(SecretSource):
         if name is None and len(fields) == 1:
             [name] = fields
         if not isinstance(value := fields.get(name or ""), str):
-            known = (
-                printable(", ".join("***" if is_like_a_token(each) else each for each in fields)[:200])
-                or "none"
-            )
+            known = printable(", ".join(map(cut_if_a_token, fields))[:200]) or "none"
             raise SecretError(f"`field` should name a text field of {self.place}, which has: {known}")
         return value

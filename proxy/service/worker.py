@@ -124,10 +124,12 @@ def _reload(engine: Engine, shared: Shared, applied: asyncio.Event) -> None:
 async def _keep_ending_sessions(engine: Engine, applied: asyncio.Event) -> None:
     while True:
         applied.clear()
-        try:
-            await engine.lender.gate.end_stale_sessions()
-        except StateError as error:
-            log.error("ending_sessions_failed", cause=str(error))
+        gate = engine.lender.gate
+        for tenant in gate.config.tenants:
+            try:
+                await gate.end_stale_sessions(tenant)
+            except StateError as error:
+                log.error("ending_sessions_failed", tenant=tenant, cause=str(error))
         await applied.wait()
 
 

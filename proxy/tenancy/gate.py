@@ -108,14 +108,11 @@ class Gate:
             raise IdentityError("the identity provider has been changed; sign in with `keylease login`")
         return session
 
-    async def end_stale_sessions(self) -> None:
+    async def end_stale_sessions(self, tenant: str) -> None:
         """For good: they must not work again if the earlier settings come back."""
-        for name in self.config.tenants:
-            if provider := await providers.find(self.config, self.store, name):
-                current = providers.fingerprint(provider)
-                await self.store.database.run(
-                    partial(sessions.end_others, vault=self.store.vault, tenant=name, fingerprint=current)
-                )
+        provider = await providers.find(self.config, self.store, tenant)
+        current = providers.fingerprint(provider) if provider else ""
+        await self.store.database.run(lambda db: sessions.end_others(db, self.store.vault, tenant, current))
 
     async def look_up(self, tenant: str, identity: Identity) -> Entry:
         """The member that they are, or would become."""

@@ -50,10 +50,6 @@ FAULTS = {
         "version: 1\nworkload: {type: spife}",
         ":2: workload: needs a `type`, one of: file, spiffe; did you mean `spiffe`?",
     ),
-    "value for a name": (
-        "version: 1\nmaster_key: {env: ghp_canary0123456789abc}",
-        ":2: master_key.env: looks like a secret",
-    ),
     "tab": ("version: 1\negress:\n\tallow: []", ":3: is not valid YAML: a tab"),
     "unquoted wildcard": (
         "version: 1\negress: {allow: [*.a.test]}",

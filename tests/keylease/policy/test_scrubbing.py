@@ -4,8 +4,10 @@ from itertools import pairwise
 from hypothesis import given
 from hypothesis import strategies as st
 
-from keylease import Secret
+from keylease import Lease, Secret
+from keylease.config.providers import Provider
 from keylease.policy.codings import CODINGS, Decoder, encoder
+from keylease.policy.credentials import spellings
 from keylease.policy.scrubbing import Scrubber, StreamScrubber
 
 
@@ -86,3 +88,12 @@ def test_codings_survive_any_chunking_and_flush_each_piece(coding, pieces, repea
         assert b"".join(out for part in packed for out in unpacker.feed(part)) == piece * repeat
     assert list(unpacker.feed(packer.end())) == []
     unpacker.end()
+
+
+def test_word_after_a_key_is_taken_for_a_filler():
+    inject = {"type": "basic", "username": "{token}", "password": ""}
+    provider = Provider.model_validate(
+        {"domains": ["a.test"], "inject": inject, "credential": {"type": "signed_jwt"}}
+    )
+    scrubber = Scrubber(spellings(provider, Lease(Secret("sk9Key0123456789abc:unused"), 0), "X"))
+    assert scrubber.scrub(b"sk9Key0123456789abc is unused") == b"X is unused"

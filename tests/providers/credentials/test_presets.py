@@ -78,13 +78,23 @@ def test_any_key_can_be_overridden_and_a_customers_own_host_is_asked_for(site):
 @pytest.mark.parametrize(
     ("name", "credential", "expected"),
     [
-        ("gitlab", {"type": "oauth", "token_url": "https://api.test/t"}, "own authorize_url, revoke_url;"),
+        ("gitlab", {"type": "oauth", "token_url": "https://api.test/t"}, "its own authorize_url;"),
         ("github", {"type": "github_app"}, "own api_url; otherwise secrets would go to api.github.com"),
     ],
 )
 def test_own_installation_does_not_inherit_the_vendors_urls(site, name, credential, expected):
     with pytest.raises(ConfigError, match=expected):
         provider(site, name, credential=credential)
+
+
+def test_vendor_is_not_asked_to_revoke_another_servers_token(site):
+    credential = {"type": "oauth", "client_id": "c", "client_secret": {"file": "token"}}
+    for token_url, is_kept in (("https://api.test/token", False), ("https://GitLab.com/token", True)):
+        found = provider(
+            site, "gitlab", domains=["gitlab.com"], credential=credential | {"token_url": token_url}
+        )
+        assert bool(found.credential.revoke_url) == is_kept
+    assert provider(site, "github", domains=["*.github.com"], credential=credential).credential.asks_consent
 
 
 def test_a_presets_parameters_are_added_to(site):

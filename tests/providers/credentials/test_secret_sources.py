@@ -31,6 +31,10 @@ def test_command_gets_no_shell_and_its_failures_quote_nothing(site, backend, mon
     eventually(lambda: not running_with("7654321"))
 
 
+def test_value_that_was_pasted_for_a_variables_name_is_not_recorded(site, backend):
+    assert "variable ghp_... is not set" in outcome(site, backend, {"env": "ghp_canary0123456789abc"})
+
+
 def test_command_runs_once_for_many_runs_and_again_after_a_401(site, backend):
     site.api["credential"]["value"] = {"command": ["sh", "-c", "echo >>calls; wc -l <calls"]}
     proxy = site.serve()
@@ -97,7 +101,7 @@ def test_vaults_refusals_are_told_apart(site, backend, vault):
     kept, source = vault
     kept["data"]["user"] = "canary"
     kept["data"]["ghp_canary0123456789abc"] = ""
-    assert "which has: token, user, ***" in outcome(site, backend, source)
+    assert "which has: token, user, ghp_..." in outcome(site, backend, source)
     source["vault"]["field"] = "token"
     assert outcome(site, backend, source) == "first"
     for kept["status"], why in ((404, "does not exist"), (503, "sealed"), (403, "policy")):

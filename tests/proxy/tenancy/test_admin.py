@@ -219,13 +219,14 @@ def test_new_secret_ends_the_sessions_and_bad_settings_replace_nothing(site):
         assert refusal(tenant.set_identity, settings) == "invalid_request"
 
 
-def test_sessions_stay_ended_when_a_change_of_provider_is_undone(site, acme):
+@pytest.mark.parametrize("is_removed", [False, True])
+def test_sessions_stay_ended_when_a_change_of_provider_is_undone(site, acme, is_removed):
     service = Service(site)
     person = service.as_person(acme.token())
-    acme.identity["subjects"] = ["bob"]
+    site.config["tenants"]["acme"] = {} if is_removed else {"identity": acme.identity | {"subjects": ["bob"]}}
     reload(site, service)
     eventually(lambda: not site.sql("SELECT 1 FROM sealed WHERE name LIKE 'session/%'"))
-    del acme.identity["subjects"]
+    site.config["tenants"]["acme"] = acme.tenant
     reload(site, service)
     assert refusal(person.whoami) == "unauthorized"
     assert service.as_person(acme.token()).whoami().member.subject == "alice"
