@@ -3,16 +3,21 @@
 mitmproxy's `pretty_host` believes the Host header, so it is not used.
 """
 
+import time
+
 from mitmproxy.connection import Client
 
 from addons.call import Call, Origin
 from keylease.config.network import EgressRule
+from keylease.config.providers import Provider
 from keylease.config.schema import Config
 from keylease.context import CallContext
 from keylease.errors import Refusal, ambiguous
 from keylease.policy.destinations import Claim, agreed_endpoint, check_grant, needs_tls, provider_at
 from keylease.policy.hosts import Endpoint
 from keylease.policy.routes import ECHO_METHODS
+
+_HELD_SECONDS = 5
 
 
 def locate(origin: Origin, client: Client, call: Call) -> tuple[Endpoint, bool]:
@@ -81,3 +86,11 @@ def _note(call: Call, claims: list[Claim]) -> Endpoint:
     call.endpoint = agreed_endpoint(claims)
     call.record.host, call.record.port = call.endpoint
     return call.endpoint
+
+
+def check_not_held_over(current: Config, call: Call, name: str, provider: Provider) -> None:
+    """A request is decided by the config that it began under, and a sandbox can keep one open at will."""
+    if time.time() - call.record.time > _HELD_SECONDS and current.providers.get(name) != provider:
+        raise Refusal(
+            "provider_unreachable", "The provider was changed while this request came in.", "Try again."
+        )

@@ -100,6 +100,7 @@ class Pipeline:
                 await read_body()
             provider.credential.check(request, signer)
             await context.check_live(services, run)  # a body can take long enough for the run to end
+            destination.check_not_held_over(self.services.config, call, name, provider)
             lease = await services.leases.get(run, name, provider, scopes)
             leased = Leased(run, name, provider, scopes, signer, lease, request.target)
             call.record.scopes = list(lease.scopes or scopes)

@@ -162,6 +162,10 @@ def parsed[T](kind: type[T], response: httpx.Response) -> T:
 
 
 def failure(response: httpx.Response) -> ApiError:
+    if "keylease-error" in response.headers:
+        return ApiError(
+            "unreachable", "that is the proxy's port; give the URL of the control API (--control)"
+        )
     try:
         return ApiError(response.json()["error"], response.json()["message"])
     except (ValueError, KeyError, TypeError):

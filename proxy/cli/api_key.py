@@ -56,6 +56,8 @@ def create(config_path: Path, as_json: bool, name: str, admin: bool, **limits: t
             - known
         ):
             raise click.UsageError(unknown_name(kind, min(unknown), known))
+    if config.tenants and not limits["tenants"] and (limits["missions"] or limits["providers"]):
+        raise click.UsageError("every run is in a tenant, so this key could start none; add --tenant")
     rights = api_keys.Rights(name=name, is_admin=admin, **{key: list(each) for key, each in limits.items()})
     key_id, key = options.in_store(
         config, lambda store, db: api_keys.create(db, store.keys.api_key_pepper, rights)

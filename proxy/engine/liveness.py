@@ -10,7 +10,7 @@ import sqlalchemy as sa
 import structlog
 
 from keylease.context import CallContext, verify_context
-from keylease.errors import StateError
+from keylease.errors import describe
 from proxy.store import Store, events, runs
 
 log = structlog.get_logger()
@@ -71,9 +71,9 @@ class Liveness:
             await asyncio.sleep(POLL_SECONDS)
             try:
                 await self._catch_up()
-            except StateError as error:
+            except Exception as error:  # if this loop ended, no stream would be cut again
                 if not self.is_failing:
-                    log.error("store_unreachable", cause=str(error))
+                    log.error("store_unreachable", cause=describe(error))
                 self.is_failing = True
             else:
                 if self.is_failing:

@@ -1,5 +1,6 @@
 """Prometheus metrics, added up over the workers. Every label is a code of ours or a provider's name."""
 
+import contextlib
 import functools
 import time
 from collections.abc import Callable
@@ -23,6 +24,16 @@ def _histogram(name: str, about: str) -> Callable[..., Histogram]:
     )
 
 
+def _harmless[**P](count: Callable[P, None]) -> Callable[P, None]:
+    """The files may have been cleaned away. That must cost no request and no record."""
+
+    def counted(*arguments: P.args, **named: P.kwargs) -> None:
+        with contextlib.suppress(OSError):
+            count(*arguments, **named)
+
+    return counted
+
+
 class Metrics(Observer):
     def __init__(self) -> None:
         self._decisions = _counter("decisions", "Requests decided.", "provider", "decision", "reason")
@@ -33,18 +44,22 @@ class Metrics(Observer):
         self._minting = _histogram("mint", "Minting a lease.")
         self._answering = _histogram("response", "From a request's head to the upstream's response head.")
 
+    @_harmless
     def decided(self, record: DraftRecord) -> None:
         self._decisions(record.provider or "", record.decision, record.reason).inc()
         self._deciding(record.provider or "").observe(time.time() - record.time)
 
+    @_harmless
     def minted(self, provider: str, has_succeeded: bool, seconds: float) -> None:
         self._mints(provider, "ok" if has_succeeded else "failed").inc()
         self._minting(provider).observe(seconds)
 
+    @_harmless
     def answered(self, record: DraftRecord) -> None:
         self._responses(record.provider or "", f"{(record.status or 0) // 100}xx").inc()
         self._answering(record.provider or "").observe(time.time() - record.time)
 
+    @_harmless
     def failed(self, code: str) -> None:
         self._errors(code).inc()
 

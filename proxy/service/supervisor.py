@@ -7,7 +7,6 @@ import socket
 import tempfile
 import time
 from ipaddress import ip_address
-from pathlib import Path
 
 import structlog
 
@@ -29,11 +28,11 @@ def serve(watch: ConfigWatch, settings: Service) -> None:
     with tempfile.TemporaryDirectory(prefix="keylease-", dir=memory) as folder:
         os.environ["PROMETHEUS_MULTIPROC_DIR"] = folder  # read when the library is imported
         allow_many_connections()
-        _Supervisor(watch, settings, Path(folder)).run()
+        _Supervisor(watch, settings).run()
 
 
 class _Supervisor:
-    def __init__(self, watch: ConfigWatch, settings: Service, folder: Path) -> None:
+    def __init__(self, watch: ConfigWatch, settings: Service) -> None:
         from proxy.service import metrics, worker
 
         self._watch, self._settings = watch, settings
@@ -43,7 +42,7 @@ class _Supervisor:
         self._listeners = _bind(settings.listen, settings.workers)
         self._control = _bind(settings.control, 1)[0] if settings.control else None
         lifeline, self._lifeline = os.pipe()
-        self._shared = worker.Shared(settings, watch.path, folder, self._control, tls, lifeline)
+        self._shared = worker.Shared(settings, watch.path, self._control, tls, lifeline)
         self._metrics = metrics.Metrics()
         self._work, self._count_as = worker.work, metrics.count_as
         self._pids: dict[int, int] = {}

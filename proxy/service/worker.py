@@ -8,7 +8,8 @@ import signal
 import socket
 import ssl
 import time
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import structlog
@@ -43,23 +44,36 @@ class Shared:
 
     settings: Service
     config_path: Path
-    folder: Path
     control: socket.socket | None
     tls: ssl.SSLContext | None
     # Reads as ended once the supervisor wants the workers gone, or is gone itself.
     lifeline: int
+    # Files with no name, which nothing else can change or clean away.
+    _config: int = field(default_factory=lambda: os.memfd_create("config"))
+    _stdout_turn: int = field(default_factory=lambda: os.memfd_create("stdout"))
 
     def publish(self, text: str) -> None:
-        (self.folder / "draft").write_bytes(text.encode())
-        os.replace(self.folder / "draft", self.folder / "config")
+        with _locked(self._config):
+            os.ftruncate(self._config, os.pwrite(self._config, text.encode(), 0))
+
+    def published(self) -> str:
+        with _locked(self._config):
+            return os.pread(self._config, os.fstat(self._config).st_size, 0).decode()
 
     def copy_to_stdout(self, records: list[AuditRecord]) -> None:
         lines = "".join(record.model_dump_json() + "\n" for record in records).encode()
         # A pipe keeps only short writes whole, so the workers take turns.
-        with (self.folder / "stdout.lock").open("ab") as lock, open(1, "wb", closefd=False) as output:
-            fcntl.flock(lock, fcntl.LOCK_EX)
+        with _locked(self._stdout_turn), open(1, "wb", closefd=False) as output:
             output.write(lines)
-            output.flush()
+
+
+@contextlib.contextmanager
+def _locked(descriptor: int) -> Iterator[None]:
+    fcntl.lockf(descriptor, fcntl.LOCK_EX)  # not flock, which forked processes would share
+    try:
+        yield
+    finally:
+        fcntl.lockf(descriptor, fcntl.LOCK_UN)
 
 
 async def prepare(config: Config) -> ssl.SSLContext | None:
@@ -108,11 +122,11 @@ async def work(shared: Shared, config: Config, listening: socket.socket, *, is_f
 
 
 def _reload(engine: Engine, shared: Shared, applied: asyncio.Event) -> None:
-    try:
-        config = parse_config(shared.config_path, (shared.folder / "config").read_bytes().decode())[0]
-        engine.apply(config)
-    except FileNotFoundError:
+    if not (text := shared.published()):
         return  # a hang-up that did not come from the supervisor
+    try:
+        config = parse_config(shared.config_path, text)[0]
+        engine.apply(config)
     except KeyleaseError as error:
         log.error("config_refused", problems=str(error).splitlines(), pid=os.getpid())
         return

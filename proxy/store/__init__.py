@@ -15,7 +15,7 @@ from keylease.members import Member
 from keylease.secret import Secret
 from providers.outside import Outside
 from proxy import state
-from proxy.store import grants, members, runs
+from proxy.store import api_keys, grants, members, runs
 from proxy.store.backends import Postgres, Sqlite
 from proxy.store.chain import Chain
 from proxy.store.database import Database
@@ -38,6 +38,8 @@ class Store:
         """A run that is now live, and its signed context."""
 
         def start(connection: sa.Connection) -> RunInfo:
+            if launcher:
+                api_keys.check_not_revoked(connection, launcher)
             if isinstance(who, Member):
                 members.check_unchanged(connection, context, who)
                 credentials = (config.providers[name].credential for name in context.providers)

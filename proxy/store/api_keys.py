@@ -11,6 +11,7 @@ from typing import Any
 import sqlalchemy as sa
 
 from keylease.api.runs import RunRequest
+from keylease.errors import ApiError
 from keylease.secret import Secret
 from proxy.store import events
 from proxy.store.tables import api_keys, runs
@@ -82,6 +83,13 @@ def revoke(connection: sa.Connection, key_id: str) -> bool:
     if connection.execute(in_use.values(revoked_at=time.time(), digest="")).rowcount:
         events.append(connection, "api_key.revoked", {"id": key_id})
     return connection.scalar(sa.select(api_keys.c.id).where(api_keys.c.id == key_id)) is not None
+
+
+def check_not_revoked(connection: sa.Connection, key_id: str) -> None:
+    """A launch can wait long for an identity provider, and `--end-runs` would miss its run."""
+    events.lock(connection)
+    if connection.scalar(sa.select(api_keys.c.revoked_at).where(api_keys.c.id == key_id)):
+        raise ApiError("unauthorized", "this API key has been revoked")
 
 
 def listed(connection: sa.Connection) -> list[dict[str, Any]]:

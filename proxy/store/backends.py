@@ -24,6 +24,7 @@ class Sqlite:
     def __init__(self, state_dir: Path) -> None:
         self._path = state_dir / DATABASE
         self.name = str(self._path)
+        self._opened: os.stat_result | None = None
         self.engine = sa.create_engine("sqlite://", creator=self._connect, poolclass=sa.QueuePool)
         # For a short write from the event loop itself. It gives up if another writer has the file for long.
         self.impatient: sa.Engine | None = sa.create_engine(
@@ -48,6 +49,7 @@ class Sqlite:
             # A file lock, since two connections can't switch a new file to WAL at once.
             with lock_path.open("rb") as lock:
                 fcntl.flock(lock, fcntl.LOCK_EX)
+                self._opened = self._path.stat()
                 with self.engine.begin() as connection:
                     yield connection
         except OSError as error:
@@ -59,6 +61,13 @@ class Sqlite:
 
     def cut_connections(self) -> None:
         """A file has none that could hang."""
+
+    def check_in_place(self) -> None:
+        """Open connections would go on with the old file, and miss every ending and revocation."""
+        with contextlib.suppress(OSError):
+            if self._opened and os.path.samestat(self._opened, self._path.stat()):
+                return
+        raise StateError(f"the store ({self.name}) has been replaced or removed; restart keylease")
 
 
 class Postgres:
@@ -95,6 +104,9 @@ class Postgres:
         for connection in list(self._connections):
             with contextlib.suppress(Exception), socket.socket(fileno=os.dup(connection.fileno())) as each:
                 each.shutdown(socket.SHUT_RDWR)
+
+    def check_in_place(self) -> None:
+        """A server ends its connections when it is restored."""
 
     def _prepare_session(self, connection: Any, _: object) -> None:
         self._connections.add(connection)

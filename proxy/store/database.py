@@ -50,6 +50,7 @@ class Database:
 
     @contextlib.contextmanager
     def transaction(self) -> Iterator[sa.Connection]:
+        self._backend.check_in_place()
         with self._failures_named(), self._backend.engine.begin() as connection:
             yield connection
 
@@ -60,6 +61,7 @@ class Database:
         holding the file's own lock against the other workers all the while.
         """
         if self._backend.impatient:
+            self._backend.check_in_place()
             with contextlib.suppress(sa.exc.DBAPIError), self._backend.impatient.begin() as connection:
                 work(connection)
                 connection.commit()

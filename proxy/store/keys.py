@@ -13,11 +13,13 @@ import sqlalchemy as sa
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from jwt.utils import base64url_encode
 
+from keylease.errors import StateError
 from keylease.secret import Secret
 from providers.credentials.signed_jwt import MAX_TTL
 from proxy.certificates import new_authority
 from proxy.store import events
 from proxy.store.chain import Chain
+from proxy.store.tables import sealed
 from proxy.store.vault import Vault
 
 _TOKEN_KEYS = "token-key/"
@@ -46,8 +48,8 @@ class TokenKey(NamedTuple):
 class Keys:
     def __init__(self, connection: sa.Connection, vault: Vault) -> None:
         self._vault = vault
-        self.context_key = Ed25519PrivateKey.from_private_bytes(vault.get(connection, "context-key", _random))
         self.audit_key = vault.get(connection, "audit-key", lambda: _new_audit_key(connection))
+        self.context_key = Ed25519PrivateKey.from_private_bytes(vault.get(connection, "context-key", _random))
         self.api_key_pepper = vault.get(connection, "api-key-pepper", _random)
         # The key and its certificate, as PEM.
         self.ca = vault.get(connection, "ca", lambda: new_authority("keylease sandbox CA").pem())
@@ -103,6 +105,9 @@ class Keys:
 
 
 def _new_audit_key(connection: sa.Connection) -> bytes:
+    """The first key of a new store. In any other, it would make an erased trail verify."""
+    if connection.scalar(sa.select(sealed.c.name).limit(1)):
+        raise StateError("the store has lost its audit key; restore it from a backup")
     Chain(key := _random()).begin(connection)
     return key
 

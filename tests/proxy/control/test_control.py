@@ -4,10 +4,13 @@ import os
 import re
 import subprocess
 import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import httpx
 import pytest
+from starlette.responses import JSONResponse
 
 from keylease import AsyncClient, Client, Principal
 from proxy.certificates import new_authority, private_pem, public_pem
@@ -268,3 +271,28 @@ def test_schemathesis_finds_nothing(site, postgres, acme, missions):
     print(result.stdout)
     assert result.returncode == 0
     assert service.logged("control_failed") == []
+
+
+def test_key_that_is_revoked_during_its_launch_gets_no_run(site, acme):
+    asked, revoked = threading.Event(), threading.Event()
+
+    async def slowly():
+        asked.set()
+        await asyncio.to_thread(revoked.wait, 30)
+        return JSONResponse({"keys": acme.keys})
+
+    acme.instead, service = slowly, Service(site)
+    assert "add --tenant" in site.complaint("api-key", "create", "cron", "--provider", "api")
+    [key] = site.reports("api-key", "create", "cron", "--provider", "api", "--tenant", "acme")
+    with ThreadPoolExecutor(1) as pool, Client(service.url, key["key"]) as client:
+        launch = pool.submit(refusal, client.start_run, providers=["api"], user_token=acme.token())
+        assert asked.wait(20)
+        site.output("api-key", "revoke", key["id"], "--end-runs")
+        revoked.set()
+        assert (launch.result(), list(service.api.runs())) == ("unauthorized", [])
+
+
+def test_proxys_port_is_told_from_the_control_apis(site):
+    url = f"http://127.0.0.1:{Service(site).port}"
+    site.env["KEYLEASE_API_KEY"] = site.admin_key
+    assert "that is the proxy's port" in site.complaint("audit", "--service", url)

@@ -3,6 +3,7 @@ import contextlib
 import json
 import os
 import re
+import shutil
 import signal
 import socket
 import threading
@@ -16,6 +17,7 @@ from starlette.responses import PlainTextResponse, StreamingResponse
 from websockets.exceptions import ConnectionClosed
 from websockets.sync.client import connect
 
+from keylease import load_config
 from keylease.audit import DraftRecord
 from proxy.service.config_watch import ConfigWatch
 from tests.support.processes import running_with
@@ -371,3 +373,44 @@ def test_attached_run_that_is_refused_or_finds_no_service_runs_nothing(site, att
         ):
             result = site.keylease("run", *flags, "echo", "ran")
             assert (result.returncode, result.stdout, expected in result.stderr) == (125, "", True)
+
+
+def test_store_that_is_replaced_under_a_service_fails_closed(site, backend, ticking):
+    service = Service(site)
+    service.start_run()
+    stream = open_stream(service)
+    shutil.copytree(site.folder / "state", site.folder / "backup")
+    (site.folder / "state").rename(site.folder / "old")
+    (site.folder / "backup").rename(site.folder / "state")
+    assert refusal_in(service.ask("https://api.test/")) == "internal_error"
+    wait_until_cut(stream)
+    assert (httpx.get(f"{service.url}/readyz").status_code, len(backend.seen)) == (503, 1)
+    assert "has been replaced or removed; restart" in service.logged("store_unreachable")[0]["cause"]
+
+
+def test_metrics_that_are_cleaned_away_cost_no_request_record_or_reload(site):
+    service = Service(site)
+    service.start_run()
+    service.client().get("/")
+    mapped = Path(f"/proc/{service.workers[0]}/maps").read_text()
+    shutil.rmtree(re.search(r"(/\S+/keylease-[^/\s]+)/counter_slot0.db", mapped)[1])
+    os.kill(service.workers[0], signal.SIGKILL)
+    eventually(lambda: service.logged("worker_died"))
+    assert service.client().get("/").is_success
+    site.api["routes"] = [SEARCH]
+    reload(site, service)
+    assert code(service.client().get("/")) == "route_not_allowed"
+    assert [record["decision"] for record in site.audit()] == ["allow", "allow", "deny"]
+
+
+def test_request_that_is_held_open_gets_nothing_from_a_provider_that_has_gone(site, backend, monkeypatch):
+    monkeypatch.setattr("addons.destination._HELD_SECONDS", 0)
+    site.api["routes"] = [SEARCH]
+    connection = (proxy := site.serve()).tls()
+    head = b"POST /search HTTP/1.1\r\nHost: api.test\r\nContent-Type: application/json\r\nConnection: close"
+    connection.sendall(head + b"\r\nContent-Length: 2\r\nExpect: 100-continue\r\n\r\n")
+    assert b" 100 " in connection.recv(999)
+    site.config["providers"] = {}
+    proxy.engine.apply(load_config(site.save()))
+    connection.sendall(b"{}")
+    assert (refusal_in(read_all(connection)), backend.seen) == ("provider_unreachable", [])

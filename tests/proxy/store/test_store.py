@@ -178,6 +178,12 @@ def test_verify_finds_tampering(site, trail, kind):
     assert expected in problems(site)
 
 
+def test_erased_trail_does_not_get_a_new_key(site, trail):
+    erase = ("DELETE FROM audit", "UPDATE heads SET last_id = 0 WHERE name = 'audit'")
+    site.sql(*erase, "DELETE FROM sealed WHERE name IN ('audit-key', 'context-key')")
+    assert "has lost its audit key" in site.complaint("audit", "verify")
+
+
 def test_later_records_do_not_launder_a_removal(site, trail):
     site.sql("DELETE FROM audit WHERE id = 6", MOVE_END)
     trail.ask("https://api.test/")
