@@ -125,15 +125,10 @@ def run_in_a_copy(folder, tests, edit=None):
         path, guard, replacement = folder / "copy" / edit[0], *edit[1:]
         assert path.read_text().count(guard) == 1
         path.write_text(path.read_text().replace(guard, replacement))
-    command = [
-        sys.executable,
-        "-m",
-        "pytest",
-        "-qx",
-        f"--basetemp={folder}/t",
-        *(f"tests/{t}" for t in tests),
-    ]
-    env = os.environ | {"PYTHONPATH": str(folder / "copy")}
+    # Loading pytest's plugins, and rewriting their assertions, would take longer than most of these tests.
+    options = ["-qx", "--tb=line", "--assert=plain", "-p", "pytest_timeout", f"--basetemp={folder}/t"]
+    command = [sys.executable, "-m", "pytest", *options, *(f"tests/{t}" for t in tests)]
+    env = os.environ | {"PYTHONPATH": str(folder / "copy"), "PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1"}
     return subprocess.run(command, cwd=folder / "copy", env=env, capture_output=True, text=True)
 
 
