@@ -23,6 +23,9 @@ _TICK = 1.0
 
 
 def serve(watch: ConfigWatch, settings: Service) -> None:
+    # Before the start-up's threads. One of those can outlast its join, and a signal to it would be fatal.
+    signal.signal(signal.SIGCHLD, signal.SIG_DFL)
+    signal.pthread_sigmask(signal.SIG_BLOCK, _SIGNALS)
     # Metrics are mapped from files here. On a full disk, touching one would kill the process.
     memory = "/dev/shm" if os.access("/dev/shm", os.W_OK) else None
     with tempfile.TemporaryDirectory(prefix="keylease-", dir=memory) as folder:
@@ -48,8 +51,6 @@ class _Supervisor:
         self._pids: dict[int, int] = {}
 
     def run(self) -> None:
-        signal.signal(signal.SIGCHLD, signal.SIG_DFL)
-        signal.pthread_sigmask(signal.SIG_BLOCK, _SIGNALS)
         self._announce()
         next_tick = 0.0
         while True:

@@ -89,9 +89,7 @@ def test_command_cannot_signal_the_launchers_process_group(site, has_terminal):
 
 TERMINAL = """
 import fcntl, os, signal, termios
-interrupts = []
-signal.signal(signal.SIGINT, lambda *_: interrupts.append(1) or os.write(1, b"interrupted\\n"))
-signal.signal(signal.SIGWINCH, lambda *_: os.write(1, b"size %d\\n" % os.get_terminal_size().columns))
+signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT, signal.SIGWINCH])
 for code in (termios.TIOCSTI, termios.TIOCSTI | 1 << 32):
     try:
         fcntl.ioctl(0, code, b"x")
@@ -99,7 +97,11 @@ for code in (termios.TIOCSTI, termios.TIOCSTI | 1 << 32):
     except OSError:
         pass
 print("tty", os.isatty(0), os.isatty(1))
-print("read", open("/dev/tty").readline().strip(), len(interrupts))
+signal.sigwait([signal.SIGWINCH])
+print("size", os.get_terminal_size().columns)
+signal.sigwait([signal.SIGINT])
+print("interrupted")
+print("read", open("/dev/tty").readline().strip(), 1 + (signal.SIGINT in signal.sigpending()))
 """
 
 

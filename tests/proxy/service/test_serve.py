@@ -161,6 +161,12 @@ def test_default_is_loopback_with_no_control_api(site):
     assert process.wait(20) == 0
 
 
+def test_reload_that_is_asked_for_during_the_start_is_not_fatal(site):
+    site.admin_key = site.output("api-key", "create", "admin", "--admin").strip()
+    site.config["master_key"] = {"command": ["sh", "-c", "kill -HUP $PPID; cat state/master.key"]}
+    assert list(Service(site).api.runs()) == []
+
+
 def test_workers_do_not_outlive_a_killed_supervisor(site):
     service = Service(site, "--workers", "2", "-c", site.path)
     service.start_run()
