@@ -86,7 +86,8 @@ class Server:
 
     def connect(self, constraints=None, **reply):
         def agree(link):
-            with httpx.Client() as http:
+            # The pages' port closes for a moment when one consent hands it to the next.
+            with httpx.Client(transport=httpx.HTTPTransport(retries=4)) as http:
                 asked = dict(parse_qsl(urlsplit(http.get(link).headers["location"]).query))
                 http.get(
                     asked["redirect_uri"], params={"state": asked["state"], "code": "c"}
@@ -184,7 +185,7 @@ def test_grant_serves_no_other_user_constraint_or_server(site, server):
     assert server.outcome() == "consent_needed"
 
 
-def test_each_constraint_keeps_its_own_grant_until_all_are_disconnected(server):
+def test_each_constraint_keeps_its_own_grant_until_all_are_disconnected(site, server):
     server.settings |= {
         "params": {"m": "{constraints.merchant_id}"},
         "revoke_url": server.settings["token_url"],
@@ -192,6 +193,7 @@ def test_each_constraint_keeps_its_own_grant_until_all_are_disconnected(server):
     each = {name: {"merchant_id": name} for name in ("m_42", "m_7")}
     for name, constraints in each.items():
         server.connect(constraints, access_token=name, refresh_token=f"r-{name}")
+        eventually(lambda: not is_listening(site.config["consent"]["port"]))
     assert [server.outcome(constraints=constraints) for constraints in each.values()] == list(each)
     assert sorted((grant.constraints for grant in server.grants), key=str) == list(each.values())
     assert server.proxy.wait_for(Connections(server.proxy.engine.lender, ALICE).disconnect("api")).revoked
