@@ -12,7 +12,7 @@ import sqlalchemy as sa
 from keylease import faults
 from keylease.context import CallContext
 from keylease.errors import IdentityError, NetworkError, SecretError
-from keylease.extensions.consent import UserGrant
+from keylease.extensions.consent import AsksConsent, UserGrant
 from keylease.extensions.credentials import MintRequest
 from keylease.extensions.identity import Tokens
 from keylease.extensions.network import Network
@@ -49,6 +49,11 @@ class Lender:
 
     def grant(self, context: CallContext, provider: str, constraints: Sequence[str] = ()) -> "_GrantSlot":
         return _GrantSlot(self, grants.Place.of(context, provider, constraints))
+
+    def asker(self, provider: str) -> AsksConsent | None:
+        """None also if a reload has removed the provider."""
+        settings = self.gate.config.providers.get(provider)
+        return settings.credential if settings and isinstance(settings.credential, AsksConsent) else None
 
     def request_for(self, run: CallContext, provider: str) -> MintRequest:
         """With all of the run's scopes, so that one consent serves all its tools."""

@@ -107,19 +107,15 @@ class Asking:
         return found
 
     def _slot(self, run: CallContext, provider: str) -> GrantSlot:
-        asker = self._asker_if_any(provider)
+        asker = self._lender.asker(provider)
         return self._lender.grant(run, provider, asker.consent_constraints if asker else ())
 
     def _is_enough(self, grant: UserGrant, run: CallContext, provider: str) -> bool:
-        asker = self._asker_if_any(provider)
+        asker = self._lender.asker(provider)
         return asker is not None and asker.is_enough(grant, self._lender.request_for(run, provider))
 
-    def _asker_if_any(self, provider: str) -> AsksConsent | None:
-        settings = self._lender.gate.config.providers.get(provider)  # a reload may have removed it
-        return settings.credential if settings and isinstance(settings.credential, AsksConsent) else None
-
     def _asker(self, provider: str) -> AsksConsent:
-        asker = self._asker_if_any(provider)
+        asker = self._lender.asker(provider)
         assert asker
         return asker
 

@@ -10,7 +10,7 @@ import sqlalchemy as sa
 from keylease.api.connections import ConnectionInfo, ConsentInfo, Disconnection
 from keylease.context import Principal
 from keylease.errors import ApiError, KeyleaseError, LaunchError, Refusal, shown
-from keylease.extensions.consent import AsksConsent, UserGrant, asks_consent
+from keylease.extensions.consent import UserGrant, asks_consent
 from keylease.grants import Grant, new_context
 from keylease.members import Member
 from proxy.lending import Lender
@@ -64,12 +64,12 @@ class Connections:
         taken = [await self._take(place) for place, _ in found if place.provider == provider]
         if not any(taken):
             raise ApiError("not_found", f"{self._holder[1]} has not connected {shown(provider)}")
-        settings, reason = self.lender.gate.config.providers.get(provider), None
-        if settings is None or not isinstance(settings.credential, AsksConsent):
+        asker, reason = self.lender.asker(provider), None
+        if asker is None:
             return Disconnection(provider=provider, revoked=False, reason="it is no longer declared")
         for grant in filter(None, taken):
             try:
-                await settings.credential.revoke(grant, self.lender)
+                await asker.revoke(grant, self.lender)
             except KeyleaseError as error:
                 reason = str(error)
         return Disconnection(provider=provider, revoked=reason is None, reason=reason)

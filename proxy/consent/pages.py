@@ -211,10 +211,9 @@ class Pages:
         return consent
 
     def _asker(self, consent: Consent) -> AsksConsent:
-        provider = self._lender.gate.config.providers.get(consent.provider)
-        if provider is None or not isinstance(provider.credential, AsksConsent):
+        if (asker := self._lender.asker(consent.provider)) is None:
             raise _Stale
-        return provider.credential
+        return asker
 
 
 def _cookie(consent: Consent) -> str:
