@@ -186,13 +186,14 @@ def _is_asked_for(store: Path, shares: Sequence[Path], system: Sequence[Path]) -
     """Whether a store of credentials, or a part of it, is shared by its own name and not through a link."""
     names = {store, real(store.parent) / store.name, real(store)}
     parts = [real(path) for path in shares if root_of(Path(os.path.abspath(path)), names)]
-    outer = root_of(real(store), {*map(real, (*shares, *system))})
-    if parts and outer and real(store) not in parts:
+    if not parts or real(store) in parts:
+        return bool(parts)
+    if outer := root_of(real(store), {*map(real, (*shares, *system))}):
         raise SandboxError(
             f"{parts[0]} can't be shared along with {outer}, which would show the rest of {store}; "
             "start from another folder, or share a copy"
         )
-    return bool(parts)
+    return True
 
 
 def _as_found(path: Path) -> Mount:
